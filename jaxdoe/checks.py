@@ -1,0 +1,103 @@
+"""Argument checks, and the errors and warnings that the whole package shares."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+MOST_RUNS = 10_000
+MOST_STARTS = 10_000
+MOST_DRAWS = 2**22
+
+
+class DesignWarning(UserWarning):
+    """A result was returned, but it needs the user's attention."""
+
+
+class UnknownNameError(KeyError, ValueError):
+    """A factor, parameter or level that does not exist."""
+
+    def __init__(self, kind: str, name: object, known: Iterable[object], where: str = "") -> None:
+        self.arguments = (kind, name, tuple(known), where)
+        names = [str(item) for item in self.arguments[2]]
+        close = difflib.get_close_matches(str(name), names, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        prefix = f"{where}: " if where else ""
+        super().__init__(
+            f"{prefix}there is no {kind} named {name!r}.{hint} Choose from: {', '.join(names)}."
+        )
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.arguments
+
+
+def warn(message: str) -> None:
+    """Issue a `DesignWarning` that points at the first caller outside the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DesignWarning, stacklevel=level)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int = 10**9) -> int:
+    """Return `value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a whole number, but it is {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` is {value}; it must be at least {least}.")
+    if int(value) > most:
+        raise ValueError(f"`{name}` is {value:,}, past the limit of {most:,}. Use a smaller value.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, least: float = -np.inf, most: float = np.inf) -> float:
+    """Return `value` as a float, if it is finite and within the limits."""
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a number, but it is {value!r}.")
+    if not np.isfinite(array):
+        raise ValueError(f"`{name}` is {value}; it must be a finite number.")
+    if not least <= array <= most:
+        raise ValueError(f"`{name}` is {value}; it must lie in [{least:g}, {most:g}].")
+    return float(array)
+
+
+def check_type(name: str, value: Any, kind: type, example: str) -> None:
+    """Refuse anything but an instance of `kind`, and show what one looks like."""
+    if not isinstance(value, kind):
+        given = "a class, not an instance" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"`{name}` is of the wrong kind ({given}). Pass, for example, {example}.")
+
+
+def check_weights(name: str, weights: Any, count: int) -> np.ndarray:
+    """Return `count` non-negative weights scaled to total 1. `None` gives equal weights."""
+    values = np.ones(count) if weights is None else np.asarray(weights, dtype=float)
+    if values.shape != (count,):
+        raise ValueError(f"`{name}` has shape {values.shape}; give a list of {count} weights.")
+    if not np.isfinite(values).all() or (values < 0).any() or not values.any():
+        raise ValueError(f"`{name}` must be finite and not negative, and one must be positive.")
+    return values / values.sum()
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """Take an int, a typed JAX key or a raw one, and return a typed key."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        seed = int(key) % 2**64
+        words = np.array([seed >> 32, seed % 2**32], dtype=np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jax.numpy.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise TypeError(f"`key` must be an int or one JAX key, but it is {key!r}.")

@@ -1,0 +1,1 @@
+"""Priors, model kinds and Fisher information."""

@@ -1,0 +1,230 @@
+"""Fisher information by automatic differentiation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import polygamma
+from jaxtyping import Array, Float, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.functions import Settings
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.parameters import flatten, unflatten
+from jaxdoe.models.priors import elementwise
+from jaxdoe.numerics.blocks import map_blocks
+from jaxdoe.numerics.linalg import MOST_UNROLLED
+from jaxdoe.numerics.tracing import dependence
+
+_QUANTILE_NODES = 32
+_COUNT_NODES = 256
+_SCORE_DRAWS = 4096
+
+
+class Fisher(NamedTuple):
+    """Each unit's information, as the sum over `rank` of weight * slope * slope'.
+
+    The slopes are derivatives along each parameter. Where they do not depend on theta, as in a
+    generalised linear model, `jax.vmap` keeps one copy and sums become matrix products.
+    """
+
+    weights: Float[Array, "units rank"]
+    slopes: Float[Array, "parameters units rank"]
+
+
+def fisher(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:
+    """The information of each unit at one draw."""
+    family = model.family(theta, x)
+    if family is None:
+        return _any_response(model, theta, x)
+    values, slopes, moving = _differentiate(lambda t: model.values(family, t, x), theta)
+    # A term whose slope is zero for every theta, such as a known variance's, is left out.
+    reach = dependence(lambda s: [d for _, d in family.information(values, s)], slopes)
+    terms = family.information(values, slopes)
+    kept = [term for term, used in zip(terms, reach, strict=True) if used & moving] or terms[:1]
+    return Fisher(*(jnp.concatenate(parts, -1) for parts in zip(*kept, strict=True)))
+
+
+def information(
+    model: Likelihood, thetas: PyTree, x: Settings, *, summed: bool = True
+) -> Float[Array, "parameters parameters *units draws"]:
+    """The information matrix at each draw: of the whole design, or of each unit."""
+    first = jax.tree.map(lambda a: a[0], thetas)
+    order, units, rank = jax.eval_shape(lambda: fisher(model, first, x)).slopes.shape
+    shared = not dependence(lambda theta: fisher(model, theta, x).slopes, first)[0]
+    rows, columns = np.tril_indices(order)
+    position = np.zeros((order, order), int)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+
+    def block(thetas: PyTree) -> Array:
+        weights, slopes = jax.vmap(lambda theta: fisher(model, theta, x), out_axes=-1)(thetas)
+        if order > MOST_UNROLLED:
+            pattern = "purb,qurb->bpq" if summed else "purb,qurb->bpqu"
+            return jnp.einsum(pattern, slopes * weights, slopes, precision="highest")
+        if shared and summed:
+            products = (slopes[rows, ..., 0] * slopes[columns, ..., 0]).reshape(len(rows), -1)
+            packed = jnp.dot(products, weights.reshape(units * rank, -1), precision="highest")
+        else:
+            axes = (0, 1) if summed else 1
+            pairs = zip(rows, columns, strict=True)
+            packed = jnp.stack([(weights * slopes[i] * slopes[j]).sum(axes) for i, j in pairs])
+        return jnp.moveaxis(packed[position], -1, 0)
+
+    cost = 4 * units * rank * (1 if shared and order <= MOST_UNROLLED else order)
+    return jnp.moveaxis(map_blocks(block, thetas, cost), 0, -1)
+
+
+def _differentiate(
+    function: Callable[[PyTree], PyTree], theta: PyTree
+) -> tuple[PyTree, PyTree, frozenset[int]]:
+    """A function's value, its slopes with the parameters first, and which leaves can move."""
+    vector = flatten(theta)
+    value, push = jax.linearize(lambda v: function(unflatten(v, theta)), vector)
+    moving = frozenset(i for i, used in enumerate(dependence(push, vector)) if used)
+    return value, jax.vmap(push)(jnp.eye(len(vector))), moving
+
+
+def _any_response(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:
+    """The chain rule: information about a distribution's own parameters, times their slopes."""
+
+    def leaves(distribution: Any) -> list[Array]:
+        return jax.tree.leaves(eqx.filter(elementwise(distribution), eqx.is_inexact_array))
+
+    _, slopes, moving = _differentiate(lambda t: model.over_units(leaves, t, x), theta)
+    index = sorted(moving) or [0]
+
+    def own_information(distribution: Any) -> Array:
+        floats, rest = eqx.partition(elementwise(distribution), eqx.is_inexact_array)
+        values, structure = jax.tree.flatten(floats)
+        free = [values[i] for i in index]
+
+        def rebuild(vector: Array) -> Any:
+            new = dict(zip(index, unflatten(vector, free), strict=True))
+            merged = [new.get(i, value) for i, value in enumerate(values)]
+            return eqx.combine(jax.tree.unflatten(structure, merged), rest)
+
+        return _own_information(rebuild, flatten(free))
+
+    matrices = model.over_units(own_information, theta, x)
+    slope = jnp.concatenate([slopes[i].reshape(*slopes[i].shape[:2], -1) for i in index], -1)
+    weights, mixing = jax.vmap(_diagonalise)(matrices)
+    return Fisher(weights, (slope[..., None] * mixing).sum(-2))
+
+
+def _diagonalise(matrix: Float[Array, "q q"]) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
+    """w and L with matrix = L diag(w) L', for a matrix that may be singular."""
+
+    def step(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        lost = rest[j, j] <= 1e-12 * matrix[j, j]
+        column = jnp.where(lost, 0, rest[j] / jnp.where(lost, 1, rest[j, j]))
+        return rest - rest[j, j] * jnp.outer(column, column), (rest[j, j], column)
+
+    _, (weights, columns) = jax.lax.scan(step, matrix, jnp.arange(len(matrix)))
+    return weights, columns.T
+
+
+def _own_information(rebuild: Callable[[Array], Any], vector: Array) -> Float[Array, "q q"]:
+    """The information about a distribution's parameters, by the most exact route that it has."""
+    routes = (_student, _parts, _by_quantiles, _by_divergence, _by_counts)
+    for route in routes:
+        try:
+            result = route(rebuild, vector)
+        except NotImplementedError:
+            continue
+        if result is not None:
+            return result
+    y = jax.lax.stop_gradient(rebuild(vector).sample(_SCORE_DRAWS, seed=jax.random.key(0)))
+    score = jax.jacfwd(lambda v: rebuild(v).log_prob(y))(vector).reshape(-1, len(vector))
+    return score.T @ score / _SCORE_DRAWS
+
+
+def _parts(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:
+    """The independent parts of a joint distribution add up."""
+    joint = rebuild(vector)
+    if not isinstance(joint, tfd.JointDistribution):
+        return None
+
+    def parts(joint: Any) -> list[Any]:
+        return jax.tree.leaves(joint.model, is_leaf=lambda d: isinstance(d, tfd.Distribution))
+
+    if not all(isinstance(part, tfd.Distribution) for part in parts(joint)):
+        raise TypeError(
+            "`response` returns a joint distribution whose parts depend on one another, and its "
+            "Fisher information is not available. Use independent parts, a multivariate "
+            "distribution, or InformationGain with estimator=NestedMC()."
+        )
+    return jnp.stack(
+        [
+            _own_information(lambda v, i=i: elementwise(parts(rebuild(v))[i]), vector)  # type: ignore[misc]
+            for i in range(len(parts(joint)))
+        ]
+    ).sum(0)
+
+
+def _student(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:
+    """Student's t has a closed form (Lange, Little and Taylor 1989), and a slow quantile."""
+    if type(rebuild(vector)) is not tfd.StudentT:
+        return None
+
+    def read(vector: Array) -> Array:
+        d = rebuild(vector)
+        return jnp.stack(jnp.broadcast_arrays(d.loc, jnp.log(d.scale), d.df)).reshape(3, -1)
+
+    (_, log_scale, df), (loc, scale, tail) = read(vector), jax.jacfwd(read)(vector)
+    cross = (scale.T * (-2 / ((df + 1) * (df + 3)))) @ tail
+    tails = (polygamma(1, df / 2) - polygamma(1, (df + 1) / 2)) / 4
+    tails -= (df + 5) / (2 * df * (df + 1) * (df + 3))
+    return (
+        (loc.T * ((df + 1) / (df + 3) * jnp.exp(-2 * log_scale))) @ loc
+        + (scale.T * (2 * df / (df + 3))) @ scale
+        + (tail.T * tails) @ tail
+        + cross
+        + cross.T
+    )
+
+
+def _by_quantiles(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:
+    """Gauss-Legendre quadrature over the normal scores of each half of a scalar distribution."""
+    d = rebuild(vector)
+    if d.event_shape.rank or d.reparameterization_type != tfd.FULLY_REPARAMETERIZED:
+        return None
+    nodes, weights = np.polynomial.legendre.leggauss(_QUANTILE_NODES // 2)
+    z = 3 * np.r_[-1 - nodes, 1 + nodes]
+    weights = np.tile(weights, 2) * np.exp(-(z**2) / 2)
+    shape = (-1,) + (1,) * d.batch_shape.rank
+    y = d.quantile(jax.scipy.special.ndtr(z).reshape(shape))
+    return _expected_square(rebuild, vector, y, (weights / weights.sum()).reshape(shape))
+
+
+def _by_divergence(rebuild: Callable[[Array], Any], vector: Array) -> Array:
+    """The curvature of the Kullback-Leibler divergence, where TFP has it in closed form."""
+    return jax.jacfwd(jax.jacfwd(lambda v: rebuild(vector).kl_divergence(rebuild(v)).sum()))(vector)
+
+
+def _by_counts(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:
+    """A sum over the counts that carry the mass, thinned evenly where they are many."""
+    d = rebuild(vector)
+    counts = (tfd.NegativeBinomial, tfd.Geometric, tfd.BetaBinomial, tfd.Poisson, tfd.Binomial)
+    if not isinstance(d, counts):
+        return None
+    mean, spread = jax.lax.stop_gradient((d.mean(), d.stddev()))
+    first = jnp.maximum(jnp.floor(mean - 8 * spread), 0)
+    most = d.total_count if isinstance(d, tfd.BetaBinomial | tfd.Binomial) else jnp.inf
+    last = jnp.minimum(mean + 14 * spread + 16, most)
+    # Counts are spaced by one at first, where a skewed distribution peaks, and then ever wider.
+    steps = jnp.arange(_COUNT_NODES + 1.0).reshape((-1,) + (1,) * d.batch_shape.rank)
+    growth = jnp.maximum(last - first - _COUNT_NODES, 0) / _COUNT_NODES**3
+    edges = first + jnp.floor(steps + growth * steps**3)
+    y, widths = jnp.floor((edges[:-1] + edges[1:] - 1) / 2), jnp.diff(edges, axis=0)
+    y, widths = jnp.where(y <= last, y, first), jnp.where(y <= last, widths, 0)
+    return _expected_square(rebuild, vector, y, widths * d.prob(y))
+
+
+def _expected_square(
+    rebuild: Callable[[Array], Any], vector: Array, y: Array, weights: Any
+) -> Array:
+    score = jax.jacfwd(lambda v: rebuild(v).log_prob(y))(vector)
+    return (score * weights[..., None]).reshape(-1, len(vector)).T @ score.reshape(-1, len(vector))

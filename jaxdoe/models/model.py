@@ -1,0 +1,122 @@
+"""`Model`, and the interfaces that every kind of model shares."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.checks import check_type
+from jaxdoe.functions import Pure, Settings
+from jaxdoe.models.families import Family, Values, family_of
+from jaxdoe.models.parameters import labels
+from jaxdoe.models.priors import Prior, as_prior, elementwise
+from jaxdoe.numerics.precision import call_widest
+from jaxdoe.numerics.tracing import dependence
+from jaxdoe.space.space import Space
+
+
+class AbstractModel(eqx.Module):
+    """What a utility may ask of any model."""
+
+    prior: eqx.AbstractVar[Prior]
+    # Whether runs are independent given theta, so that they may be reordered, added and dropped.
+    independent: ClassVar[bool] = True
+
+    def bind(self, space: Space) -> "AbstractModel":
+        """Settle whatever depends on the factors. Utilities call this before anything else."""
+        return self
+
+    def labels(self) -> tuple[str, ...]:
+        """The parameters' names, in the order of the information matrix."""
+        return _labels(self.prior)
+
+
+@eqx.filter_jit
+def _labels(prior: Prior) -> tuple[str, ...]:
+    return labels(prior.template())
+
+
+class Likelihood(AbstractModel):
+    """A model whose data fall into independent units, each with a TFP distribution.
+
+    A unit is one run, unless a subclass overrides `over_units`. Every method takes one `theta`,
+    and `x` with a column for each factor.
+    """
+
+    @abc.abstractmethod
+    def respond(self, theta: PyTree, x: Settings) -> Any:
+        """The distribution of one unit's data."""
+
+    def over_units(
+        self, function: Callable[..., PyTree], theta: PyTree, x: Settings, *data: PyTree
+    ) -> PyTree:
+        """Stack `function(a unit's distribution, *that unit's data)` over the units."""
+        return jax.vmap(lambda x, *data: function(self.distribution(theta, x), *data))(x, *data)
+
+    def distribution(self, theta: PyTree, x: Settings) -> Any:
+        """`respond`, checked and in the widest float in force."""
+        distribution = call_widest(self.respond, theta, x)
+        if not isinstance(distribution, tfd.Distribution):
+            given = "an array" if eqx.is_array(distribution) else type(distribution).__name__
+            raise TypeError(
+                f"`response` must return a TFP distribution, but it returned {given}. Wrap the mean "
+                "in one, as in `tfd.Normal(mean, 1.0)`; join several with "
+                "`tfd.JointDistributionNamed`."
+            )
+        return distribution
+
+    def family(self, theta: PyTree, x: Settings) -> Family | None:
+        """The response's exponential family, if it has a fast path. This only traces."""
+        found: list[Family | None] = []
+
+        def support(distribution: Any) -> list[Array]:
+            family = family_of(distribution)
+            found.append(family)
+            return (
+                [family.read(elementwise(distribution))[i] for i in family.fixed] if family else []
+            )
+
+        moving = any(dependence(lambda theta: self.over_units(support, theta, x), theta))
+        return None if moving else found[0]
+
+    def values(self, family: Family, theta: PyTree, x: Settings) -> Values:
+        """The family's parameters, each with shape (units, outputs)."""
+        return self.over_units(lambda d: family.read(elementwise(d)), theta, x)
+
+    def simulate(self, theta: PyTree, x: Settings, key: PRNGKeyArray) -> PyTree:
+        """One data set, with the units on the leading axis."""
+        units = len(jax.eval_shape(lambda: self.over_units(lambda _: jnp.zeros(()), theta, x)))
+        return self.over_units(
+            lambda d, key: d.sample(seed=key), theta, x, jax.random.split(key, units)
+        )
+
+    def log_likelihood(self, theta: PyTree, x: Settings, y: PyTree) -> Float[Array, ""]:
+        """The log density of one data set."""
+        return self.over_units(lambda d, y: d.log_prob(y).sum(), theta, x, y).sum()
+
+
+class Model(Likelihood):
+    """Independent runs.
+
+    Args:
+        response: A pure JAX function `(theta, x)` that returns the TFP distribution of one run's
+            outputs. `x` is a dict of that run's settings, in the user's units.
+        prior: A dict of TFP distributions and constants, one TFP distribution, a function from a
+            key to `theta`, or `Draws`.
+    """
+
+    response: Pure
+    prior: Prior
+
+    def __init__(self, response: Callable[..., Any], prior: Any) -> None:
+        check_type("response", response, Callable, "a function of `theta` and `x`")  # type: ignore[arg-type]
+        self.response = Pure(response)
+        self.prior = as_prior(prior)
+
+    def respond(self, theta: PyTree, x: Settings) -> Any:
+        return self.response(theta, x)

@@ -1,0 +1,1 @@
+"""Numerical building blocks. Nothing here imports the rest of jaxdoe."""

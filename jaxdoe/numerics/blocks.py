@@ -1,0 +1,67 @@
+"""Work in blocks, so that memory stays bounded and a CPU stays in its cache."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+
+def block_size(count: int, cost: int) -> int:
+    """How many of `count` items to take at once, if each needs `cost` numbers of scratch space."""
+    budget = 2**20 if jax.default_backend() == "cpu" else 2**26
+    blocks = -(-count // max(1, budget // max(cost, 1)))
+    return -(-count // max(blocks, 1))
+
+
+def map_blocks(function: Callable[[PyTree], PyTree], items: PyTree, cost: int) -> PyTree:
+    """Apply `function` to blocks of the leading axis of `items`, and join its results."""
+    count = len(jax.tree.leaves(items)[0])
+    size = block_size(count, cost)
+    if size >= count:
+        return function(items)
+    results = jax.lax.map(jax.checkpoint(function), _split(items, count, size))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+
+
+def map_items(function: Callable[[PyTree], PyTree], items: PyTree, cost: int) -> PyTree:
+    """`jax.vmap` in blocks."""
+    count = len(jax.tree.leaves(items)[0])
+    if block_size(count, cost) == 1:
+        return jax.lax.map(jax.checkpoint(function), items)
+    return map_blocks(jax.vmap(function), items, cost)
+
+
+def sum_blocks(
+    function: Callable[[PyTree, Float[Array, " block"]], PyTree],
+    items: PyTree,
+    weights: Float[Array, " count"],
+    cost: int,
+) -> PyTree:
+    """Total `function(block, its weights)` over blocks. Padding has weight zero."""
+    count = len(weights)
+    size = block_size(count, cost)
+    if size >= count:
+        return function(items, weights)
+    blocks = _split(items, count, size), jnp.pad(weights, (0, -count % size)).reshape(-1, size)
+    results = jax.lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
+    return jax.tree.map(lambda a: a.sum(0), results)
+
+
+def _split(items: PyTree, count: int, size: int) -> PyTree:
+    """Repeat the last item to fill the last block, which spares compiling a remainder."""
+    index = jnp.minimum(jnp.arange(count + -count % size), count - 1)
+    padded = items if count % size == 0 else jax.tree.map(lambda a: a[index], items)
+    return jax.tree.map(lambda a: a.reshape(len(index) // size, size, *a.shape[1:]), padded)
+
+
+def shifted_exp(table: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows n"], Array]:
+    """`exp(table - shift)` and the shift, which is each row's largest entry."""
+    shift = jnp.maximum(jax.lax.stop_gradient(table).max(-1), jnp.finfo(table.dtype).min)
+    return jnp.exp(table - shift[..., None]), shift
+
+
+def log_sum_exp(table: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """The log of each row's sum of exponentials, in the widest float in force."""
+    scaled, shift = shifted_exp(table)
+    return jnp.log(scaled.sum(-1).astype(float)) + shift

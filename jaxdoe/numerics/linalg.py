@@ -1,0 +1,78 @@
+"""Factorisations of many small symmetric matrices, with the batch on the last axis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdoe.numerics.precision import epsilon
+
+# Up to this order, unrolled arithmetic over the batch beats a LAPACK call for each matrix.
+MOST_UNROLLED = 8
+
+
+class Elimination(NamedTuple):
+    """What Gaussian elimination tells about a matrix A and some rows K."""
+
+    log_det: Float[Array, " batch"]
+    whitened: Float[Array, "rows p batch"]  # K L^-T, where A = L L^T
+    deficiency: Float[Array, " batch"]  # pivots lost in rounding error; 0 where A is invertible
+
+
+def eliminate(
+    matrix: Float[Array, "p p batch"], rows: Float[Array, "rows p #batch"] | None = None
+) -> Elimination:
+    """Factorise each matrix, and whiten `rows` so that their Gram matrix is K A^-1 K^T.
+
+    A pivot that is lost in rounding error is raised to that error and counted. So results stay
+    finite, and a search can climb from a singular design towards full rank. The test is relative
+    to each diagonal entry, so the parameters' units do not matter.
+    """
+    order, _, batch = matrix.shape
+    rows = jnp.zeros((0, order, 1)) if rows is None else rows
+    rows = jnp.broadcast_to(rows, (len(rows), order, batch))
+    return (_unrolled if order <= MOST_UNROLLED else _lapack)(matrix, rows)
+
+
+def gram(rows: Float[Array, "rows p batch"]) -> Float[Array, "rows rows batch"]:
+    """Each batch member's rows times their transpose."""
+    if len(rows) > MOST_UNROLLED:
+        return jnp.einsum("ipb,jpb->ijb", rows, rows)
+    return sum(column[:, None] * column for column in jnp.unstack(rows, axis=1))  # type: ignore[return-value]
+
+
+def _rounding(order: int) -> tuple[float, float]:
+    """The relative and the absolute size below which a pivot counts as zero."""
+    return 32 * order * epsilon(), float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
+
+
+def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
+    order = len(matrix)
+    relative, absolute = _rounding(order)
+    log_det = deficiency = jnp.zeros(matrix.shape[2])
+    rest = jnp.concatenate([matrix, rows])
+    whitened = []
+    for j in range(order):
+        floor = relative * jax.lax.stop_gradient(matrix[j, j]) + absolute
+        lost = rest[0, 0] <= floor
+        pivot = jnp.where(lost, floor, rest[0, 0])
+        column = rest[1:, 0] * jax.lax.rsqrt(pivot)
+        log_det, deficiency = log_det + jnp.log(pivot), deficiency + lost
+        whitened.append(column[order - j - 1 :])
+        rest = rest[1:, 1:] - column[:, None] * jnp.where(lost, 0, column[: order - j - 1])
+    return Elimination(log_det, jnp.stack(whitened, axis=1), deficiency)
+
+
+def _lapack(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
+    order = len(matrix)
+    relative, absolute = _rounding(order)
+    matrix = jnp.moveaxis(matrix, -1, 0)
+    diagonal = jax.lax.stop_gradient(jnp.diagonal(matrix, axis1=1, axis2=2))
+    ridge = relative / 8 * diagonal + absolute
+    root = jnp.linalg.cholesky(matrix + ridge[:, None] * jnp.eye(order))
+    pivots = jnp.diagonal(root, axis1=1, axis2=2) ** 2
+    # A dependent column inherits the ridge of every column that it depends on.
+    lost = pivots <= 64 * order * ridge
+    whitened = jax.scipy.linalg.solve_triangular(root, rows.transpose(2, 1, 0), lower=True)
+    return Elimination(jnp.log(pivots).sum(1), whitened.transpose(2, 1, 0), lost.sum(1, float))

@@ -1,0 +1,1 @@
+"""Results, comparisons, sampling windows, plots and files."""

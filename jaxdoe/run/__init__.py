@@ -1,0 +1,1 @@
+"""Entry points, and the driver that owns starts, devices, progress and checkpoints."""

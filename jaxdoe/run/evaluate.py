@@ -1,0 +1,27 @@
+"""`evaluate`: how good a design is, and how sure that figure is."""
+
+from typing import Any
+
+from jaxdoe.checks import MOST_RUNS, as_key, check_count, warn
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.estimate import Estimate, estimate
+from jaxdoe.utilities.utility import Utility, bind
+
+
+@in_float64
+def evaluate(utility: Utility, space: Space, design: Any, *, key: Any = 0) -> Estimate:
+    """Estimate a design's expected utility.
+
+    Args:
+        utility: What to estimate.
+        space: The factors. A design that breaks its limits is evaluated, with a warning.
+        design: A DataFrame, a dict of columns, or an array with a row per run.
+        key: An int or a JAX key.
+    """
+    objective, key = bind(utility, space), as_key(key)
+    runs = space.to_array(design)
+    check_count("len(design)", len(runs), most=MOST_RUNS)
+    if violations := space.violations(runs):
+        warn(f"`design` lies outside the space: {'; '.join(violations)}.")
+    return estimate(objective.tuned(runs[None]), runs, key)

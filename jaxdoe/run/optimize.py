@@ -1,0 +1,172 @@
+"""`optimize`: find an exact design."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from jaxdoe.checks import MOST_STARTS, as_key, check_count, check_type
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.report.result import Result, Tried
+from jaxdoe.run.driver import Outcome, Record, drive, judge
+from jaxdoe.run.prepare import prepare
+from jaxdoe.search.auto import Auto
+from jaxdoe.search.protocol import Plan, Search
+from jaxdoe.space.space import Space
+from jaxdoe.space.starts import latin_hypercubes
+from jaxdoe.utilities.estimate import settled_replicates, summarise
+from jaxdoe.utilities.objective import Designs
+from jaxdoe.utilities.utility import Utility, bind
+
+
+@in_float64
+def optimize(
+    utility: Utility,
+    space: Space,
+    runs: int | None = None,
+    *,
+    search: Search | None = None,
+    key: Any = 0,
+    starts: int | None = None,
+    init: Any = None,
+    existing: Any = None,
+    progress: bool = True,
+) -> Result:
+    """Find the runs with the highest expected utility.
+
+    Args:
+        utility: What makes a design good.
+        space: Where the runs may go.
+        runs: How many new runs to choose. It may be left out if `init` or the blocks imply it.
+        search: How to search. The default, `Auto()`, reads the problem's structure.
+        key: An int or a JAX key. The same key gives the same design.
+        starts: How many starting designs to search from. Each search has its own default.
+        init: A starting design for the new runs, or a list of them. Any further starts are random.
+        existing: Runs already made. They stay as they are, and come first in the design.
+        progress: Whether to show a progress bar when the work is long.
+    """
+    began, key = time.perf_counter(), as_key(key)
+    objective, search = bind(utility, space), Auto() if search is None else search
+    check_type("search", search, Search, "ACE()")
+    starts = None if starts is None else check_count("starts", starts, most=MOST_STARTS)
+    earlier = (
+        np.zeros((0, len(space.factors)))
+        if existing is None
+        else space.to_array(existing, "existing")
+    )
+    given = _read_init(space, init, earlier)
+    runs = _count_runs(space, runs, given, earlier)
+    if starts is not None and starts < len(given):
+        raise ValueError(
+            f"`starts` is {starts}, but `init` has {len(given)} designs. Raise it or leave it out."
+        )
+
+    problem = prepare(utility, space, runs, existing=existing)
+    plan = search.plan(problem)
+    start_key, search_key, init_key, final_key = jax.random.split(key, 4)
+    designs = latin_hypercubes(problem.region, start_key, starts or len(given) or plan.starts)
+    for number, design in enumerate(given):
+        designs[number] = design
+    outcome = drive(plan, problem.region, designs, search_key, progress)
+    notes = [stage.note or str(stage.algorithm) for stage in plan.stages]
+    best = outcome.designs[outcome.leaders[0]]
+    if given:
+        best = _best_of(plan, np.array([best, *given]), init_key, notes)
+
+    def complete(design: np.ndarray) -> np.ndarray:
+        return np.vstack([earlier, space.sort(design) if objective.traits.independent else design])
+
+    design = complete(best)
+    if violations := space.violations(design, len(earlier)):
+        raise RuntimeError(f"{search} ended on an infeasible design: {'; '.join(violations)}.")
+    objective = objective.tuned(design[None])
+    results, _ = settled_replicates(objective, design, final_key)
+    if np.isneginf(results[:, 0]).any():
+        raise ValueError(
+            f"The best design found with {runs} runs is singular, or has a utility of minus "
+            "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower prior."
+        )
+    result = summarise(objective, results)
+    return Result(
+        design=space.to_frame(design),
+        estimate=result,
+        trace=_trace(outcome.records),
+        start_designs=tuple(space.to_frame(complete(design)) for design in outcome.designs),
+        start_values=tuple(outcome.scores.tolist()) if len(designs) > 1 else (result.value,),
+        tried=_tried(outcome),
+        utility=type(utility).__name__,
+        search=str(search),
+        notes=tuple(notes),
+        key=tuple(np.asarray(jax.random.key_data(key)).tolist()),
+        seconds=time.perf_counter() - began,
+    )
+
+
+def _read_init(space: Space, init: Any, earlier: np.ndarray) -> list[np.ndarray]:
+    if init is None:
+        return []
+    listed = isinstance(init, list | tuple) and all(
+        isinstance(d, pd.DataFrame | Mapping) for d in init
+    )
+    several = listed or (not isinstance(init, pd.DataFrame | Mapping) and np.ndim(init) == 3)
+    designs = [space.to_array(design, "init") for design in (init if several else [init])]
+    for design in designs:
+        if violations := space.violations(np.vstack([earlier, design]), len(earlier)):
+            raise ValueError(
+                f"`init` is infeasible: {'; '.join(violations)}. Correct it, or leave it out."
+            )
+    return [d[np.argsort(d[:, -1], kind="stable")] if space.blocks else d for d in designs]
+
+
+def _count_runs(
+    space: Space, runs: int | None, given: list[np.ndarray], earlier: np.ndarray
+) -> int:
+    if runs is None and not given and not space.blocks:
+        raise TypeError("`runs` is missing. Say how many runs to choose, as in runs=12.")
+    if runs is None:
+        runs = len(given[0]) if given else sum(space.blocks) - len(earlier)
+    runs = check_count("runs", runs)
+    for design in given:
+        if len(design) != runs:
+            raise ValueError(
+                f"`init` has {len(design)} runs, but `runs` is {runs}. Make them agree."
+            )
+    return runs
+
+
+def _best_of(plan: Plan, designs: Designs, key: PRNGKeyArray, notes: list[str]) -> np.ndarray:
+    """The search's design, which comes first, unless one that the user gave is better."""
+    winner = int(np.nan_to_num(judge(plan, designs, key), nan=-np.inf).argmax())
+    if winner:
+        notes.append("The search did not improve on `init`, which is returned")
+    return designs[winner]
+
+
+def _trace(records: list[Record]) -> pd.DataFrame:
+    tables = [
+        pd.DataFrame(
+            {
+                "start": start,
+                "stage": stage,
+                "step": np.arange(len(info.value)),
+                "value": info.value,
+            }
+        )
+        for start, stage, info in sorted(records, key=lambda record: record[:2])
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _tried(outcome: Outcome) -> Tried | None:
+    parts = []
+    for start, _, (_, designs, utilities) in outcome.records:
+        if designs is not None and utilities is not None:
+            step, slot = np.nonzero(~np.isnan(utilities))
+            parts.append(
+                (designs[step, slot], utilities[step, slot], step, np.full(len(step), start))
+            )
+    return Tried(*map(np.concatenate, zip(*parts, strict=True))) if parts else None

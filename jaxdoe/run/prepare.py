@@ -1,0 +1,61 @@
+"""Check a user's problem, and turn it into what a search takes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdoe.checks import warn
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.search.protocol import Problem
+from jaxdoe.space.region import Region
+from jaxdoe.space.space import Space
+from jaxdoe.space.starts import latin_hypercubes
+from jaxdoe.utilities.estimate import NOT_A_NUMBER
+from jaxdoe.utilities.objective import Augmented, Designs
+from jaxdoe.utilities.utility import Utility, bind
+
+_PILOT_RUNS = 256
+
+
+@in_float64
+def prepare(utility: Utility, space: Space, runs: int, *, existing: Any = None) -> Problem:
+    """The problem of adding `runs` runs to any existing ones, for `solve` or a search's own steps.
+
+    This tries the model on random designs, to raise the errors that would otherwise spoil a
+    search and to choose safe fast paths. So it runs outside `jit`.
+    """
+    objective = bind(utility, space)
+    earlier = None if existing is None else space.to_array(existing, "existing")
+    region = space.region(runs, earlier)
+    count = min(32, max(2, _PILOT_RUNS // runs))
+    pilots = _with_existing(region, latin_hypercubes(region, jax.random.key(0), count))
+    edges = _with_existing(region, _at_bounds(space, region, pilots[:, -runs:]))
+
+    for design in pilots[~objective.defined(pilots)][:1]:
+        shown = space.to_frame(design).head(10).round(4).to_dict("list")
+        raise ValueError(NOT_A_NUMBER.format(where=f"for a design with the runs {shown}"))
+    defined = objective.defined(edges)
+    if not defined.all():
+        warn(NOT_A_NUMBER.format(where="at some of the factors' bounds, so the search avoids them"))
+    tried = np.concatenate([pilots, edges[defined]])
+    objective = objective.tuned(tried)
+    objective.check_estimable(tried)
+    return Problem(objective if earlier is None else Augmented(objective, region.existing), region)
+
+
+def _with_existing(region: Region, designs: Designs) -> Designs:
+    earlier = np.broadcast_to(region.existing, (len(designs), *region.existing.shape))
+    return np.concatenate([earlier, designs], axis=1)
+
+
+def _at_bounds(space: Space, region: Region, designs: Designs) -> Designs:
+    """Designs with a run pushed to the bounds, where optimal runs lie and models break."""
+    corners = np.random.default_rng(0).random((4, designs.shape[2])) < 0.5
+    corners[0], corners[1] = True, False
+    pushed = np.resize(designs, (len(corners), *designs.shape[1:]))
+    for design, corner in zip(pushed, corners, strict=True):
+        run = np.where(region.continuous, np.where(corner, region.low, region.high), design[0])
+        if not space.violations(run[None], whole=False):
+            design[0] = run
+    return pushed

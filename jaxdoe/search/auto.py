@@ -1,0 +1,2 @@
+from jaxdoe.search.ace import ACE
+Auto = ACE

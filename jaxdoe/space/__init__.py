@@ -1,0 +1,1 @@
+"""Factors, constraints and starting designs."""

@@ -1,0 +1,78 @@
+"""The coordinates along which a search may move one run without leaving the region."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxdoe.space.factors import Continuous, Factor, codes
+from jaxdoe.space.region import Coordinates
+
+MOST_COMBINATIONS = 10_000
+
+
+def coordinates(
+    factors: Mapping[str, Factor],
+    groups: Sequence[Sequence[str]],
+    normals: Float[np.ndarray, "constraints factors"],
+    equalities: Bool[np.ndarray, " constraints"],
+    width: Float[np.ndarray, " factors"],
+) -> Coordinates:
+    """One coordinate for each free direction, each discrete factor and each group."""
+    count = normals.shape[1]
+    continuous = np.zeros(count, bool)
+    continuous[: len(factors)] = [isinstance(f, Continuous) for f in factors.values()]
+    directions = _directions(normals * width * continuous, equalities, continuous) * width
+
+    grouped = {name for group in groups for name in group}
+    alone = [[n] for n, f in factors.items() if n not in grouped and not isinstance(f, Continuous)]
+    tabled = [*alone, *groups]
+    options = [_combinations({name: factors[name] for name in group}) for group in tabled]
+
+    total = len(directions) + len(tabled)
+    sizes, masks = np.zeros(total, np.int32), np.zeros((total, count), bool)
+    tables = np.zeros((total, max(map(len, options), default=0), count))
+    for i, (group, table) in enumerate(zip(tabled, options, strict=True), len(directions)):
+        columns = [list(factors).index(name) for name in group]
+        sizes[i], masks[i, columns] = len(table), True
+        tables[i][: len(table), columns] = table
+    directions = np.vstack([directions, np.zeros((len(tabled), count))])
+    return Coordinates(directions, sizes, masks, tables)  # type: ignore[arg-type]
+
+
+def _directions(normals: np.ndarray, equalities: np.ndarray, continuous: np.ndarray) -> np.ndarray:
+    """The axes, and pairs that slide along a constraint, kept within every equality."""
+    axes = np.eye(len(continuous))
+    tied = normals[equalities].any(0)
+    found = list(axes[continuous & ~tied])
+    for normal in normals:
+        for i, j in itertools.combinations(np.flatnonzero(normal), 2):
+            found.append(normal[j] * axes[i] - normal[i] * axes[j])
+    within = axes - np.linalg.pinv(normals[equalities]) @ normals[equalities]
+    distinct: list[np.ndarray] = []
+    for direction in found:
+        direction = within @ (direction / np.abs(direction).max())
+        direction[np.abs(direction) < 1e-12] = 0
+        if direction.any():
+            direction /= direction[np.abs(direction).round(9).argmax()]
+            if not any(np.allclose(direction, other) for other in distinct):
+                distinct.append(direction)
+    return np.reshape(distinct, (-1, len(continuous)))
+
+
+def _combinations(group: Mapping[str, Factor]) -> Float[np.ndarray, "options group"]:
+    """Every combination of a group's levels, with a grid for each continuous member."""
+    ranges = sum(isinstance(factor, Continuous) for factor in group.values())
+    grid = 21 if ranges == 1 else 5 if ranges <= 3 else 3
+    axes = [
+        np.linspace(f.low, f.high, grid) if isinstance(f, Continuous) else codes(f)
+        for f in group.values()
+    ]
+    if math.prod(map(len, axes)) > MOST_COMBINATIONS:
+        raise ValueError(
+            f"`groups`: {', '.join(group)} have more than the limit of {MOST_COMBINATIONS:,} "
+            "combinations. Use smaller groups."
+        )
+    return np.array(list(itertools.product(*axes)))

@@ -1,0 +1,100 @@
+"""The columns of a design array, and conversion to and from the user's tables."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxdoe.checks import UnknownNameError
+from jaxdoe.functions import Settings
+from jaxdoe.space.factors import Categorical, Continuous, Discrete, Factor
+
+BLOCK = "block"
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """What a compiled program must know about the factors. Bounds are not part of it.
+
+    A design array has a row per run and a column per factor, in the user's units. A categorical
+    column holds the positions of its labels.
+    """
+
+    names: tuple[str, ...]
+    categorical: tuple[bool, ...]
+
+    def settings(self, rows: Float[Array, "*runs factors"]) -> Settings:
+        """Turn one run, or several, into the `x` that a user's function receives."""
+        x = Settings.of(self.names, rows)
+        for name, categorical in zip(self.names, self.categorical, strict=True):
+            if categorical:
+                x[name] = x[name].astype("int32")
+        return x
+
+
+def to_frame(factors: Mapping[str, Factor], design: Float[Any, "runs factors"]) -> pd.DataFrame:
+    """A design array as a table with the user's labels."""
+    table = {}
+    for (name, factor), column in zip(factors.items(), np.asarray(design, float).T, strict=True):
+        labelled = isinstance(factor, Categorical)
+        table[name] = [factor.levels[round(c)] for c in column] if labelled else column  # type: ignore[union-attr]
+    return pd.DataFrame(table)
+
+
+def to_array(
+    factors: Mapping[str, Factor], design: Any, argument: str
+) -> Float[np.ndarray, "runs factors"]:
+    """A DataFrame, a dict of columns or an array as a design array. Other columns are ignored."""
+    if isinstance(design, pd.Series):
+        design = design.to_numpy()
+    if not isinstance(design, pd.DataFrame | Mapping):
+        design = _name_columns(list(factors), design, argument)
+    columns = []
+    for name, factor in factors.items():
+        if name not in design:
+            raise UnknownNameError("column", name, design.keys(), f"`{argument}` lacks a factor")
+        columns.append(_encode(factor, design[name], f"`{argument}`, column {name!r}"))
+    lengths = {len(column) for column in columns}
+    if len(lengths) > 1 or 0 in lengths:
+        raise ValueError(
+            f"`{argument}` has columns of length {sorted(lengths)}. Give one value per run in each."
+        )
+    return np.stack(columns, axis=1)
+
+
+def _name_columns(names: list[str], design: Any, argument: str) -> dict[str, np.ndarray]:
+    array = np.asarray(design, dtype=None if hasattr(design, "dtype") else object)
+    if array.ndim == 1:
+        array = array[:, None] if len(names) == 1 else array[None]
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise ValueError(
+            f"`{argument}` has shape {np.shape(design)}. Give a DataFrame, a dict of columns, or "
+            f"an array with a row per run and a column for each of: {', '.join(names)}."
+        )
+    return dict(zip(names, array.T, strict=True))
+
+
+def _encode(factor: Factor, column: Any, where: str) -> Float[np.ndarray, " runs"]:
+    if isinstance(factor, Categorical):
+        position = {level: i for i, level in enumerate(factor.levels)}
+        labels = np.atleast_1d(np.asarray(column, dtype=object))
+        for row, label in enumerate(labels):
+            if label not in position:
+                raise UnknownNameError("level", label, factor.levels, f"{where}, row {row + 1}")
+        return np.array([position[label] for label in labels], dtype=float)
+    given = np.atleast_1d(np.asarray(column))
+    if given.ndim != 1:
+        raise ValueError(f"{where} has shape {given.shape}. Give one value per run.")
+    values = np.array(given if given.dtype.kind in "iuf" else pd.to_numeric(given, "coerce"), float)
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise ValueError(f"{where}, row {row + 1}: {given[row]} is not a finite number.")
+    # Undo float32 rounding, which would put a level or a bound just outside the space.
+    marks = np.array(factor.levels if isinstance(factor, Discrete) else [factor.low, factor.high])
+    nearest = marks[np.abs(values[:, None] - marks).argmin(1)]
+    rounded = np.abs(values - nearest) <= 1e-7 * np.abs(nearest)
+    if isinstance(factor, Continuous):
+        rounded &= (values < factor.low) | (values > factor.high)
+    return np.where(rounded, nearest, values)

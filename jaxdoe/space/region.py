@@ -1,0 +1,243 @@
+"""The feasible set as a compiled search sees it: tests, random designs, moves and projection."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxdoe.functions import Pure
+from jaxdoe.numerics.precision import epsilon
+from jaxdoe.space.layout import Columns
+
+Design = Float[Array, "runs factors"]
+Rows = Float[Array, "rows factors"]
+Run = Float[Array, " factors"]
+Index = Int[Array, ""] | int
+
+
+class Coordinates(NamedTuple):
+    """The ways in which one run can change, one to an entry.
+
+    A coordinate of size 0 slides along its direction. Any other sets the factors in its mask to
+    a row of its table: the levels of one factor, or the combinations of a group.
+    """
+
+    directions: Float[Array, "coordinates factors"]
+    sizes: Int[Array, " coordinates"]
+    masks: Bool[Array, "coordinates factors"]
+    tables: Float[Array, "coordinates options factors"]
+
+
+class Moves(NamedTuple):
+    """Replacements for one run that differ from it in one coordinate."""
+
+    rows: Rows
+    allowed: Bool[Array, " rows"]
+    positions: Float[Array, " rows"]  # where each lies along the coordinate, from 0 to 1
+
+
+class Region(eqx.Module):
+    """Where `runs` new runs may go. `Space.region` builds one. Every method is pure."""
+
+    columns: Columns = eqx.field(static=True)
+    runs: int = eqx.field(static=True)
+    continuous: tuple[bool, ...] = eqx.field(static=True)
+    gapped: tuple[int, ...] = eqx.field(static=True)  # the columns with a `min_gap`
+    replicates: bool = eqx.field(static=True)
+    low: Run
+    high: Run
+    gap: Run
+    levels: Float[Array, "factors levels"]  # padded with the last level
+    level_counts: Int[Array, " factors"]
+    normals: Float[Array, "constraints factors"]  # normals @ run <= limits
+    limits: Float[Array, " constraints"]
+    equalities: Bool[Array, " constraints"]
+    predicates: tuple[Pure, ...]
+    coordinates: Coordinates
+    existing: Rows  # runs already made, which gaps and the ban on replicates also count
+    blocks: Float[Array, " runs"] | None  # the last column, which no search may change
+    pool: Rows  # feasible runs, spread over the region; empty if the region is a box
+
+    @property
+    def width(self) -> Run:
+        """Each factor's range, or 1 where it has none."""
+        return jnp.where(self.high > self.low, self.high - self.low, 1.0)
+
+    @property
+    def coordinate_count(self) -> int:
+        """How many coordinates a run has."""
+        return len(self.coordinates.sizes)
+
+    @property
+    def can_replicate(self) -> bool:
+        """Whether two runs may be the same."""
+        return self.replicates and not self.gapped
+
+    @property
+    def tolerance(self) -> float:
+        """The rounding error that feasibility forgives, as a fraction of a range."""
+        return max(1e-10, 16 * epsilon())
+
+    def excesses(self, run: Run) -> Float[Array, " predicates"]:
+        """How far a run is past each constraint that is not linear. Positive is infeasible."""
+        results = [jnp.asarray(check(self.columns.settings(run))) for check in self.predicates]
+        signed = [jnp.where(r, -1.0, 1.0) if r.dtype == bool else r for r in results]
+        return jnp.nan_to_num(jnp.array(signed, float), nan=1.0)
+
+    def contains(self, rows: Rows) -> Bool[Array, " rows"]:
+        """Whether each run meets the bounds and the constraints, taken alone."""
+        slack = self.tolerance * self.width
+        inside = ((rows >= self.low - slack) & (rows <= self.high + slack)).all(1)
+        if len(self.limits):
+            over = (rows[:, None] * self.normals).sum(-1) - self.limits
+            inside &= (jnp.where(self.equalities, jnp.abs(over), over) <= self.tolerance).all(1)
+        if self.predicates:
+            inside &= (jax.vmap(self.excesses)(rows) <= 0).all(1)
+        return inside
+
+    def allows(self, design: Design, run: Index, rows: Rows) -> Bool[Array, " rows"]:
+        """Whether each row could replace run `run` of a design."""
+        return self.contains(rows) & ~self.clashes(design, jnp.arange(len(design)) != run, rows)
+
+    def feasible(self, design: Design) -> Bool[Array, ""]:
+        """Whether a whole design is feasible."""
+        others = ~jnp.eye(len(design), dtype=bool)
+        return (self.contains(design) & ~self.clashes(design, others, design)).all()
+
+    def clashes(
+        self, design: Design, counted: Bool[Array, "*#rows runs"], rows: Rows
+    ) -> Bool[Array, " rows"]:
+        """Whether each row is too near to an existing run or to a counted run of the design."""
+        if self.can_replicate:
+            return jnp.zeros(len(rows), bool)
+        apart = jnp.abs(rows[:, None] - jnp.concatenate([design, self.existing]))
+        near = jnp.zeros(apart.shape[:2], bool)
+        for j in self.gapped:
+            near |= apart[..., j] < self.gap[j] - self.tolerance * self.width[j]
+        if not self.replicates:
+            settings = len(self.continuous) - (self.blocks is not None)
+            near |= (apart <= 1e-6 * self.width)[..., :settings].all(-1)
+        return (near[:, : len(design)] & counted).any(1) | near[:, len(design) :].any(1)
+
+    def pin(self, run: Index | Int[Array, " rows"], rows: Rows) -> Rows:
+        """Put rows into the block of run `run`."""
+        return rows if self.blocks is None else rows.at[:, -1].set(jnp.asarray(self.blocks)[run])
+
+    def from_unit(self, unit: Rows) -> Rows:
+        """Map points of the unit cube onto the factors' ranges and levels."""
+        rows = self.low + unit * (self.high - self.low)
+        if all(self.continuous):
+            return rows
+        index = jnp.minimum((unit * self.level_counts).astype(int), self.level_counts - 1)
+        chosen = jnp.asarray(self.levels)[jnp.arange(len(self.continuous)), index]
+        return jnp.where(jnp.array(self.continuous), rows, chosen)
+
+    def points(self, key: PRNGKeyArray, count: int) -> Rows:
+        """Random runs that each meet the constraints. Gaps and blocks are the caller's concern."""
+        return self._inside(jax.random.uniform(key, (count, len(self.continuous))))
+
+    def sample(self, key: PRNGKeyArray) -> Design:
+        """A random Latin hypercube design, with any infeasible run replaced by a feasible one.
+
+        In a very crowded region the result can be infeasible, so test it with `feasible`.
+        """
+        runs, shape = self.runs, (self.runs, len(self.continuous))
+        order, offset = jax.random.uniform(key, (2, *shape))
+        rank = jnp.argsort(order, axis=0)
+        design = self._inside((rank + offset) / runs)
+        if self.can_replicate:
+            return self.pin(jnp.arange(runs), design)
+        for j in self.gapped:
+            room = self.width[j] - (runs - 1) * self.gap[j]
+            spaced = self.low[j] + room * (rank + offset)[:, j] / runs + rank[:, j] * self.gap[j]
+            design = design.at[:, j].set(jnp.minimum(spaced, self.high[j]))
+
+        def settle(design: Design, run: Index) -> tuple[Design, None]:
+            spare = self.points(jax.random.fold_in(key, run), 1024)
+            rows = self.pin(run, jnp.concatenate([design[run][None], spare]))
+            free = self.contains(rows) & ~self.clashes(design, jnp.arange(runs) < run, rows)
+            return design.at[run].set(rows[jnp.argmax(free)]), None
+
+        return jax.lax.scan(settle, design, jnp.arange(runs))[0]
+
+    def moves(
+        self, design: Design, run: Index, coordinate: Index, fractions: Float[Array, " rows"]
+    ) -> Moves:
+        """Move one coordinate of a run to each fraction of its feasible range, or of its levels.
+
+        A move that breaks a gap or a nonlinear constraint goes to a feasible edge instead.
+        """
+        start = design[run]
+        direction, size, mask, table = (jnp.asarray(a)[coordinate] for a in self.coordinates)
+        back, ahead = self._reach(start, direction)
+        rows = start + (back + fractions * (ahead - back))[:, None] * direction
+        rows = self._to_bounds(rows)
+        for j in self.gapped:
+            rows = rows.at[:, j].set(self._outside_gaps(design, run, j, rows[:, j]))
+        if self.predicates:
+            rows = self.retreat(rows, start)
+        travelled = ((rows - start) * direction).sum(1) / jnp.maximum(direction @ direction, 1e-30)
+        positions = (travelled - back) / jnp.maximum(ahead - back, 1e-30)
+        if table.size:
+            option = jnp.minimum((fractions * size).astype(int), size - 1)
+            rows = jnp.where(size > 0, jnp.where(mask, table[option], start), rows)
+            positions = jnp.where(size > 0, fractions, positions)
+        return Moves(rows, self.allows(design, run, rows), positions)
+
+    def retreat(self, rows: Rows, safe: Float[Array, "*#rows factors"]) -> Rows:
+        """Pull each infeasible row back along the line to a feasible one, by bisection."""
+
+        def halve(_: Index, ends: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+            good, bad = ends
+            middle = jnp.where(jnp.array(self.continuous), (good + bad) / 2, good)
+            inside = self.contains(middle)[:, None]
+            return jnp.where(inside, middle, good), jnp.where(inside, bad, middle)
+
+        edge, _ = jax.lax.fori_loop(0, 24, halve, (jnp.broadcast_to(safe, rows.shape), rows))
+        return jnp.where(self.contains(rows)[:, None], rows, edge)
+
+    def _inside(self, unit: Rows) -> Rows:
+        rows = self.from_unit(unit)
+        if not len(self.pool):
+            return rows
+        # The low digits of a uniform number are as good as a fresh one.
+        spare = jnp.asarray(self.pool)[(unit[:, 0] * 2**20).astype(int) % len(self.pool)]
+        return jnp.where(self.contains(rows)[:, None], rows, spare)
+
+    def _to_bounds(self, rows: Rows) -> Rows:
+        """Put values that are within rounding error of a bound exactly on it."""
+        slack = 16 * epsilon() * self.width
+        rows = jnp.where(rows <= self.low + slack, self.low, rows)
+        return jnp.where(rows >= self.high - slack, self.high, rows)
+
+    def _reach(self, start: Run, direction: Run) -> tuple[Array, Array]:
+        """How far a run can go backwards and forwards within the bounds and linear constraints."""
+        speed = jnp.concatenate([direction, -direction])
+        room = jnp.concatenate([self.high - start, start - self.low])
+        if len(self.limits):
+            rate = (self.normals * direction).sum(1)
+            rate = jnp.where(self.equalities | (jnp.abs(rate) < self.tolerance), 0, rate)
+            speed = jnp.concatenate([speed, rate])
+            room = jnp.concatenate([room, self.limits - (self.normals * start).sum(1)])
+        steps = jnp.maximum(room, 0) / jnp.where(speed == 0, 1, speed)
+        # Directions are scaled so that two steps always leave the box.
+        return jnp.where(speed < 0, steps, -2).max(), jnp.where(speed > 0, steps, 2).min()
+
+    def _outside_gaps(self, design: Design, run: Index, j: int, values: Array) -> Array:
+        """Move values of column `j` that crowd another run to the nearest free edge."""
+        taken = jnp.concatenate([design[:, j].at[run].set(jnp.inf), self.existing[:, j]])
+
+        def free(values: Array) -> Array:
+            clear = jnp.abs(values[:, None] - taken).min(1) >= self.gap[j]
+            return clear & (values >= self.low[j]) & (values <= self.high[j])
+
+        edges = jnp.concatenate([taken - self.safe_gap[j], taken + self.safe_gap[j]])
+        edges = jnp.append(jnp.where(free(edges), edges, jnp.inf), design[run, j])
+        return jnp.where(free(values), values, edges[jnp.abs(values[:, None] - edges).argmin(1)])
+
+    @property
+    def safe_gap(self) -> Run:
+        """The gaps, plus enough that rounding cannot bring two runs closer than was asked."""
+        return self.gap + 4 * epsilon() * jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))

@@ -1,0 +1,298 @@
+"""`Space`: the user's statement of where they may experiment."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_type
+from jaxdoe.functions import Pure
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.constraints import Expression, Inequality, parse
+from jaxdoe.space.coordinates import coordinates
+from jaxdoe.space.factors import Categorical, Continuous, Factor, codes
+from jaxdoe.space.interior import feasible_pool, tighten
+from jaxdoe.space.layout import BLOCK, Columns, to_array, to_frame
+from jaxdoe.space.region import Region
+
+DesignArray = Float[np.ndarray, "runs factors"]
+
+
+class Space:
+    """The factors, and the limits on how they may be set.
+
+    Args:
+        factors: A `Continuous`, `Discrete` or `Categorical` for each name.
+        constraints: Conditions that every run must meet. Each is text, such as `"a + b <= 1"`,
+            or a JAX function that takes a run's settings `x` and returns true or false.
+        mixture: Continuous factors that must total 1.
+        groups: Lists of factors that a search must move together.
+        blocks: The sizes of the blocks or groups that the runs fall into. Designs then have a
+            `block` column, numbered from 1.
+        replicates: Whether two runs may have the same settings.
+    """
+
+    @in_float64
+    def __init__(
+        self,
+        factors: Mapping[str, Factor],
+        constraints: Sequence[str | Callable[..., Any]] = (),
+        mixture: Sequence[str] = (),
+        *,
+        groups: Sequence[Sequence[str]] = (),
+        blocks: Sequence[int] = (),
+        replicates: bool = True,
+    ) -> None:
+        check_type("factors", factors, Mapping, '{"t": Continuous(0, 24)}')
+        if not factors:
+            raise ValueError(
+                '`factors` is empty. Name at least one, as in {"t": Continuous(0, 1)}.'
+            )
+        for name, factor in factors.items():
+            check_type("factors", name, str, "a dict whose keys are text")
+            check_type(f"factors[{name!r}]", factor, Factor, "Continuous(0, 1)")  # type: ignore[arg-type]
+        self.factors: dict[str, Factor] = dict(factors)
+        single = isinstance(constraints, str) or callable(constraints)
+        self.constraints: tuple[Any, ...] = (constraints,) if single else tuple(constraints or ())
+        self.mixture = self._names("mixture", mixture or ())
+        self.groups = tuple(self._names("groups", group) for group in groups)
+        check_type("blocks", blocks, Sequence, "a list of sizes such as [4, 4, 4]")
+        self.blocks = tuple(check_count("blocks", size) for size in blocks)
+        self.replicates = bool(replicates)
+        if self.blocks:
+            if BLOCK in self.factors:
+                raise ValueError(
+                    f"`blocks` adds a column {BLOCK!r}. Rename the factor of that name."
+                )
+            self.factors[BLOCK] = Categorical(range(1, len(self.blocks) + 1))
+        self.columns = Columns(
+            tuple(self.factors), tuple(isinstance(f, Categorical) for f in self.factors.values())
+        )
+        self._read_constraints()
+        self.region(1 if not self.blocks else sum(self.blocks))  # an empty region fails here
+
+    def __repr__(self) -> str:
+        options = ("constraints", "mixture", "groups", "blocks")
+        parts = [f"{name}={list(getattr(self, name))}" for name in options if getattr(self, name)]
+        parts += [] if self.replicates else ["replicates=False"]
+        return f"Space({', '.join([repr(self._settable), *parts])})"
+
+    def to_array(self, design: Any, argument: str = "design") -> DesignArray:
+        """A DataFrame, a dict of columns or an array as the array that searches work on.
+
+        In a blocked space, a design without a `block` column is taken to be in block order.
+        """
+        named = isinstance(design, pd.DataFrame | Mapping)
+        if not self.blocks or (
+            BLOCK in design if named else np.shape(design)[1:] == (len(self.factors),)
+        ):
+            return to_array(self.factors, design, argument)
+        rows = to_array(self._settable, design, argument)
+        return np.c_[rows, self._block_labels(len(rows), np.zeros(0))]
+
+    def to_frame(self, design: Float[Any, "runs factors"]) -> pd.DataFrame:
+        """A design array as a table, in the user's units and labels."""
+        return to_frame(self.factors, design)
+
+    @in_float64
+    def region(self, runs: int, existing: DesignArray | None = None) -> Region:
+        """The feasible set for `runs` new runs, as searches take it."""
+        runs = check_count("runs", runs, most=MOST_RUNS)
+        existing = np.zeros((0, len(self.factors))) if existing is None else existing
+        region = self._one_run
+        for j in region.gapped:
+            self._check_gap(j, runs, existing[:, j])
+        if not self.replicates and not any(region.continuous):
+            points = math.prod(len(codes(factor)) for factor in self._settable.values())
+            if runs + len(np.unique(existing, axis=0)) > points:
+                raise ValueError(
+                    f"`runs` is {runs}, but the space has only {points} distinct runs. Use fewer "
+                    "runs, or allow replicates."
+                )
+        blocks = self._block_labels(runs, existing[:, -1]) if self.blocks else None
+        return dataclasses.replace(
+            region, runs=runs, existing=existing, blocks=blocks, replicates=self.replicates
+        )
+
+    @in_float64
+    def violations(self, design: DesignArray, first: int = 0, *, whole: bool = True) -> list[str]:
+        """What is infeasible about a design, in words.
+
+        Runs before `first` are not judged, and the blocks' sizes only if the design is `whole`.
+        """
+        region, found = self._one_run, []
+
+        def note(broken: np.ndarray, what: str) -> None:
+            found.extend(f"run {first + i + 1} {what}" for i in np.flatnonzero(broken[first:])[:1])
+
+        for (name, factor), column in zip(self.factors.items(), design.T, strict=True):
+            if not isinstance(factor, Continuous):
+                note(~np.isin(column, codes(factor)), f"has {name!r} off its levels")
+                continue
+            inside = (column >= factor.low) & (column <= factor.high)
+            note(~inside, f"has {name!r} outside [{factor.low:g}, {factor.high:g}]")
+            if factor.min_gap:
+                least = factor.min_gap - 1e-7 * (factor.high - factor.low)
+                near = np.tril(np.abs(column[:, None] - column) < least, -1).any(1)
+                note(near, f"is within `min_gap` ({factor.min_gap:g}) of another in {name!r}")
+        for c, over in zip(self._linear, region.normals @ design.T - region.limits[:, None]):  # noqa: B905
+            note((np.abs(over) if c.equality else over) > 5e-9, f"breaks {c.text!r}")
+        if region.predicates:
+            for text, over in zip(self._texts, np.asarray(_excesses(region, design)).T):  # noqa: B905
+                note(over > 0, f"breaks {text!r}")
+        if not self.replicates:
+            note(
+                pd.DataFrame(design[:, : len(self._settable)]).duplicated().values, "is a replicate"
+            )
+        if self.blocks and whole:
+            sizes = tuple(
+                np.bincount(design[:, -1].astype(int), minlength=len(self.blocks)).tolist()
+            )
+            found += [f"the blocks have sizes {sizes}, not {self.blocks}"] * (sizes != self.blocks)
+        return found
+
+    def sort(self, design: DesignArray) -> DesignArray:
+        """Order runs by block, then by any factor with a gap, then by the other factors."""
+        first = [-1] * bool(self.blocks) + list(self._one_run.gapped)
+        return design[np.lexsort([*design.T[::-1], *design.T[first[::-1]]])]
+
+    @property
+    def _settable(self) -> dict[str, Factor]:
+        return {n: f for n, f in self.factors.items() if not (self.blocks and n == BLOCK)}
+
+    def _names(self, argument: str, names: Sequence[str]) -> tuple[str, ...]:
+        if isinstance(names, str) or len(set(names)) < len(names) or len(names) == 1:
+            raise ValueError(f"`{argument}` has {names!r}; it needs a list of two or more factors.")
+        for name in names:
+            if name not in self.factors:
+                raise UnknownNameError("factor", name, self.factors, f"`{argument}`")
+        return tuple(names)
+
+    def _read_constraints(self) -> None:
+        self._linear: list[Inequality] = [self._mixture_total()] if self.mixture else []
+        self._predicates: list[Pure] = []
+        self._texts: list[str] = []
+        for constraint in self.constraints:
+            if not isinstance(constraint, str):
+                self._check_predicate(constraint)
+            for part in (
+                parse(constraint, self.factors) if isinstance(constraint, str) else [constraint]
+            ):
+                if isinstance(part, Inequality):
+                    self._linear.append(part)
+                else:
+                    self._predicates.append(Pure(part))
+                    self._texts.append(
+                        part.text if isinstance(part, Expression) else repr(Pure(part))
+                    )
+
+    def _check_predicate(self, predicate: Any) -> None:
+        check_type("constraints", predicate, Callable, '["a + b <= 1"], or functions of `x`')  # type: ignore[arg-type]
+        result = jax.eval_shape(
+            lambda run: predicate(self.columns.settings(run)), np.zeros(len(self.factors))
+        )
+        if getattr(result, "dtype", None) != bool or result.shape:  # noqa: E721
+            raise TypeError(
+                f"`constraints`: {Pure(predicate)!r} must return one true or false for a run, but "
+                f"it returns {result}. End it with a comparison, and join several with & or |."
+            )
+
+    def _mixture_total(self) -> Inequality:
+        ends = np.array([codes(self.factors[name])[[0, -1]] for name in self.mixture])
+        names = ", ".join(self.mixture)
+        if any(isinstance(self.factors[name], Categorical) for name in self.mixture):
+            raise ValueError(f"`mixture`: {names} must all be numbers, but one is Categorical.")
+        least, most = ends.sum(0)
+        if least > 1 + 1e-12 or most < 1 - 1e-12:
+            which, total = ("lower", least) if least > 1 else ("upper", most)
+            raise ValueError(
+                f"`mixture`: the {which} bounds of {names} total {total:g}, so the components "
+                "cannot total 1. Widen those bounds."
+            )
+        normal = np.isin(list(self.factors), self.mixture).astype(float)
+        return Inequality(" + ".join(self.mixture) + " == 1", normal, 1.0, equality=True)
+
+    @functools.cached_property
+    def _one_run(self) -> Region:
+        """The region for a single run, which has all that does not depend on the run count."""
+        factors = list(self.factors.values())
+        levels = [codes(factor) for factor in factors]
+        continuous = tuple(isinstance(factor, Continuous) for factor in factors)
+        low, high = np.array([level[[0, -1]] for level in levels]).T
+        low, high, corners = tighten(self._linear, low, high, continuous)
+        width = np.where(high > low, high - low, 1.0)
+        normals = np.reshape([c.normal for c in self._linear], (-1, len(factors)))
+        scale = np.linalg.norm(normals * width, axis=1)
+        normals, equalities = (
+            normals / scale[:, None],
+            np.array([c.equality for c in self._linear], bool),
+        )
+        gap = np.array([getattr(factor, "min_gap", 0.0) for factor in factors])
+        most = max(map(len, levels))
+        arrays: dict[str, Any] = {
+            "low": low,
+            "high": high,
+            "gap": gap,
+            "levels": np.array([np.pad(a, (0, most - len(a)), "edge") for a in levels]),
+            "level_counts": np.array([len(level) for level in levels], np.int32),
+            "normals": normals,
+            "limits": np.array([c.bound for c in self._linear]) / scale,
+            "equalities": equalities,
+            "existing": np.zeros((0, len(factors))),
+            "pool": np.zeros((0, len(factors))),
+        }
+        region = Region(
+            columns=self.columns,
+            runs=1,
+            continuous=continuous,
+            gapped=tuple(np.flatnonzero(gap).tolist()),
+            replicates=True,
+            predicates=tuple(self._predicates),
+            coordinates=coordinates(self._settable, self.groups, normals, equalities, width),
+            blocks=None,
+            **arrays,
+        )
+        if not region.coordinate_count:
+            raise ValueError("`constraints` fix every factor, so there is nothing to design.")
+        if not self._linear and not self._predicates:
+            return region
+        texts = dict.fromkeys([*(c.text for c in self._linear), *self._texts])
+        return dataclasses.replace(
+            region, pool=feasible_pool(region, corners, list(map(repr, texts)))
+        )  # type: ignore[arg-type]
+
+    def _check_gap(self, j: int, runs: int, taken: np.ndarray) -> None:
+        low, high, gap = (
+            float(a[j]) for a in (self._one_run.low, self._one_run.high, self._one_run.gap)
+        )
+        starts = np.maximum(np.r_[low, np.sort(taken) + gap], low)
+        ends = np.minimum(np.r_[np.sort(taken) - gap, high], high)
+        room = int(np.maximum(np.floor((ends - starts) / gap + 1e-9) + 1, 0).sum())
+        if runs > room:
+            raise ValueError(
+                f"`runs` is {runs}, but only {room} runs of {self.columns.names[j]!r} fit in "
+                f"[{low:g}, {high:g}] with `min_gap` {gap:g}. Use fewer runs, a smaller gap or a "
+                "wider range."
+            )
+
+    def _block_labels(self, runs: int, taken: np.ndarray) -> np.ndarray:
+        left = self.blocks - np.bincount(taken.astype(int), minlength=len(self.blocks))
+        if left.sum() != runs or (left < 0).any():
+            raise ValueError(
+                f"`blocks` has sizes {list(self.blocks)}, which total {sum(self.blocks)}, but there "
+                f"are {runs + len(taken)} runs{', existing ones included' * bool(len(taken))}. "
+                "Make the block or group sizes match the runs."
+            )
+        return np.repeat(np.arange(len(left), dtype=float), left)
+
+
+@eqx.filter_jit
+def _excesses(region: Region, design: DesignArray) -> Float[Array, "runs predicates"]:
+    return jax.vmap(region.excesses)(design)  # type: ignore[arg-type]

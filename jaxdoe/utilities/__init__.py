@@ -1,0 +1,1 @@
+"""The design criteria and their estimators."""

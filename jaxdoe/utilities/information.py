@@ -1,0 +1,190 @@
+"""Criteria of the Fisher information matrix, averaged over the prior."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxdoe.models.fisher import Fisher, fisher, information
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.parameters import Target
+from jaxdoe.numerics.blocks import map_items
+from jaxdoe.numerics.linalg import eliminate, gram
+from jaxdoe.space.layout import Columns
+from jaxdoe.space.region import Design, Index, Rows, Run
+from jaxdoe.utilities.objective import Designs, Held, Objective, Terms, Traits
+
+Matrices = Float[Array, "parameters parameters draws"]
+Slopes = Float[Array, "targets parameters #draws"]
+PerDraw = Float[Array, " draws"]
+
+_PILOT_DRAWS = 256
+_RANK_DRAWS = 4
+_SINGULAR_PENALTY = 30.0
+
+
+class Criterion(eqx.Module):
+    """A function of the targets' covariance K I^-1 K', where K is `slopes` or the identity."""
+
+    @abc.abstractmethod
+    def __call__(self, matrices: Matrices, slopes: Slopes | None) -> tuple[PerDraw, PerDraw]:
+        """The criterion, which stays finite, and how far each matrix is short of full rank."""
+
+
+class LogDeterminant(Criterion):
+    """Minus the log determinant of the covariance."""
+
+    def __call__(self, matrices: Matrices, slopes: Slopes | None) -> tuple[PerDraw, PerDraw]:
+        log_det, whitened, deficiency = eliminate(matrices, slopes)
+        return log_det if slopes is None else -eliminate(gram(whitened)).log_det, deficiency
+
+
+class Trace(Criterion):
+    """Minus the trace of the covariance."""
+
+    def __call__(self, matrices: Matrices, slopes: Slopes | None) -> tuple[PerDraw, PerDraw]:
+        slopes = jnp.eye(len(matrices))[..., None] if slopes is None else slopes
+        _, whitened, deficiency = eliminate(matrices, slopes)
+        return -(whitened**2).sum((0, 1)), deficiency
+
+
+class PriorPoints(NamedTuple):
+    """Weighted draws, and what the criterion needs at each."""
+
+    thetas: PyTree
+    weights: PerDraw
+    slopes: Slopes | None
+    precision: Matrices | None = None  # information that is there before any run
+
+
+class Information(Objective):
+    """The prior mean of a criterion of the information matrix (Overstall and Woods 2017, 3.1.2)."""
+
+    model: Likelihood
+    target: Target
+    criterion: Criterion
+    columns: Columns = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    fixed: bool = eqx.field(static=True)
+
+    @property
+    def traits(self) -> Traits:
+        independent = self.model.independent
+        exact = self.model.prior.fits(self.size)
+        return Traits(deterministic=exact, independent=independent, quick_exchange=independent)
+
+    def cost(self, runs: int) -> int:
+        order = len(self.model.labels())
+        return min(self.size, self.model.prior.atoms or self.size) * order * (runs + 4 * order)
+
+    def draw(self, key: PRNGKeyArray, runs: int) -> PriorPoints:
+        thetas, weights = self.model.prior.weighted(key, self.size)
+        slopes = None if self.target.whole else jax.vmap(self.target.slopes, out_axes=-1)(thetas)
+        return PriorPoints(thetas, weights, slopes)
+
+    def matrices(self, design: Design, draws: PriorPoints) -> Matrices:
+        """A design's information matrix at each draw."""
+        total = information(self.model, draws.thetas, self.columns.settings(design))
+        return total if draws.precision is None else total + draws.precision
+
+    def score(self, matrices: Matrices, draws: PriorPoints) -> PerDraw:
+        """The criterion, less a penalty that ranks singular matrices below all others."""
+        values, deficiency = self.criterion(matrices, draws.slopes)
+        return values - deficiency * (_SINGULAR_PENALTY + jnp.abs(values))
+
+    def terms(self, design: Design, draws: PriorPoints) -> Terms:
+        return Terms(self.score(self.matrices(design, draws), draws), draws.weights)
+
+    def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
+        draws = self.draw(key, len(design))
+        matrices = self.matrices(design, draws)
+        singular = self.criterion(matrices, draws.slopes)[1].any()
+        return jnp.full(
+            3, jnp.where(singular, -jnp.inf, self.score(matrices, draws) @ draws.weights)
+        )
+
+    def hold(self, design: Design, draws: PriorPoints) -> Held:
+        return Held(design, draws, self.matrices(design, draws) if self.model.independent else None)
+
+    def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+        if held.cache is None:
+            return super().try_rows(held, run, rows)
+        return self._with_each(
+            held.cache - self._one(held.design[run], held.draws), rows, held.draws
+        )
+
+    def exchange(self, held: Held, run: Index, row: Run) -> Held:
+        if held.cache is None:
+            return super().exchange(held, run, row)
+        change = self._one(row, held.draws) - self._one(held.design[run], held.draws)
+        return Held(held.design.at[run].set(row), held.draws, held.cache + change)
+
+    def try_additions(self, held: Held, rows: Rows) -> Float[Array, " rows"]:
+        if held.cache is None:
+            return super().try_additions(held, rows)
+        return self._with_each(held.cache, rows, held.draws)
+
+    def try_deletions(self, held: Held) -> Float[Array, " runs"]:
+        if held.cache is None:
+            return super().try_deletions(held)
+        return self._with_each(held.cache, held.design, held.draws, sign=-1)
+
+    def defined(self, designs: Designs) -> np.ndarray:
+        return np.array([bool(self._pilot(design)[0]) for design in designs])
+
+    def check_estimable(self, designs: Designs) -> None:
+        pilots = [self._pilot(design)[1] for design in designs]
+        # A row for each draw, unit and rank-one term, whose Gram matrix is the information.
+        roots = np.concatenate(
+            [np.sqrt(np.abs(p.weights))[..., None] * np.moveaxis(p.slopes, 1, -1) for p in pilots],
+            1,
+        )
+        roots /= np.maximum(np.sqrt((roots**2).sum((1, 2), keepdims=True)), 1e-300)
+        names = self.model.labels()
+        stacked = roots.reshape(len(roots), -1, len(names))
+        per_design = pilots[0].weights.shape[1]
+        per_unit = int(np.linalg.matrix_rank(roots[:, :256], rtol=1e-7).max())
+        if per_unit and per_unit * per_design < len(names) and self.model.independent:
+            raise ValueError(
+                f"`runs` is too few: {per_design} runs in all give a singular information matrix "
+                f"for {len(names)} parameters. At least {-(-len(names) // per_unit)} runs are needed."
+            )
+        sizes, axes = np.linalg.eigh(stacked.mT @ stacked)
+        lost = sizes < 1e-13 * len(names)
+        if lost.any(1).all():
+            involved = np.abs(axes[0][:, lost[0]]).max(1) > 1e-3
+            raise ValueError(
+                "The information matrix is singular for every design: the response does not "
+                f"identify {', '.join(np.array(names)[involved])}. They are unused, or aliased with "
+                "one another. Remove or combine them, check their spelling, or widen the space."
+            )
+
+    def _pilot(self, design: np.ndarray) -> tuple[Array, Fisher]:
+        return _pilot(self.model, self.target, self.columns, design)
+
+    def _one(self, row: Run, draws: PriorPoints) -> Matrices:
+        return information(self.model, draws.thetas, self.columns.settings(row[None]))
+
+    def _with_each(self, base: Matrices, rows: Rows, draws: PriorPoints, sign: int = 1) -> Array:
+        def value(row: Run) -> Array:
+            return self.score(base + sign * self._one(row, draws), draws) @ draws.weights
+
+        return map_items(value, rows, 4 * base.size)
+
+
+@eqx.filter_jit
+def _pilot(
+    model: Likelihood, target: Target, columns: Columns, design: Design
+) -> tuple[Array, Fisher]:
+    """Whether the information is finite at many draws, and its terms at a few."""
+    unit = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (_PILOT_DRAWS, model.prior.dimension))
+    count = max(1, min(_PILOT_DRAWS, model.prior.atoms or _PILOT_DRAWS, 2**14 // len(design)))
+    thetas = model.prior.place(jnp.asarray(unit[:count]), jax.random.key(0))
+    terms = jax.vmap(lambda theta: fisher(model, theta, columns.settings(design)))(thetas)
+    parts = [*terms, jax.vmap(target.slopes)(thetas)]
+    finite = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+    return finite, jax.tree.map(lambda a: a[:_RANK_DRAWS], terms)

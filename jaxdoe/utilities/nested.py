@@ -1,0 +1,292 @@
+"""Information gain and squared error by nested Monte Carlo (Overstall and Woods 2017, 3.1.1)."""
+
+import math
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxdoe.functions import Settings
+from jaxdoe.models.families import Family
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.parameters import Target
+from jaxdoe.models.priors import choose, take
+from jaxdoe.numerics.sobol import sobol
+from jaxdoe.numerics.tracing import dependence
+from jaxdoe.space.layout import Columns
+from jaxdoe.space.region import Design, Index
+from jaxdoe.utilities.objective import Designs, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.posterior import Posterior, Targets, score_surrogate, summarise
+from jaxdoe.utilities.tables import Data, Form, GeneralForm, ProductForm
+
+_PILOT_DRAWS = 512
+_MOST_ROUNDING = 1e-3  # nats of float32 error in an entry of the table
+_GAIN_TOLERANCE = 0.02  # nats
+_ERROR_TOLERANCE = 0.02  # a fraction of the squared error
+
+
+class Sample(NamedTuple):
+    """Weighted inner draws, and the random numbers behind each outer data set."""
+
+    thetas: PyTree
+    log_weights: Float[Array, " inner"]
+    sources: Int[Array, " outer"]  # the draw that generates each data set
+    noise: Float[Array, "outer *shape"]
+    key: PRNGKeyArray
+
+
+class Nested(Objective):
+    """Either Bayesian utility: information gain if `gain`, and else negative squared error.
+
+    In a search, the data sets come from the inner draws themselves. That estimates the exact
+    utility under a prior of `inner` atoms, which is smooth, bounded and needs one model solve per
+    draw. `assess` uses independent draws, and brackets the bias.
+    """
+
+    form: Form
+    target: Target
+    columns: Columns = eqx.field(static=True)
+    gain: bool = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    inner: int = eqx.field(static=True)
+    fixed: bool = eqx.field(static=True)
+    # How many values each output can take, where that is finite and the same in every design.
+    outcomes: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def model(self) -> Likelihood:
+        """The model."""
+        return self.form.model
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(independent=self.model.independent)
+
+    def resized(self, size: int, inner: int | None = None) -> Self:
+        inner = inner or size
+        inner = min(inner, self.inner) if self.fixed else inner
+        return replace(super().resized(size), inner=inner)
+
+    def cost(self, runs: int) -> int:
+        return self.size * self.inner + super().cost(runs)
+
+    def tolerance(self, value: float) -> float:
+        return _GAIN_TOLERANCE if self.gain else _ERROR_TOLERANCE * abs(value)
+
+    def tuned(self, designs: Designs) -> Self:
+        pilots = [_pilot(self.model, self.target, self.columns, design) for design in designs]
+        family, rounding = pilots[0].family, np.array([float(p.rounding) for p in pilots])
+        single = bool(rounding[np.isfinite(rounding)].max(initial=0) < _MOST_ROUNDING)
+        form = (
+            ProductForm(self.model, single, family) if family else GeneralForm(self.model, single)
+        )
+        outcomes = pilots[0].outcomes
+        return replace(self, form=form, outcomes=None if outcomes is None else int(outcomes))
+
+    def defined(self, designs: Designs) -> np.ndarray:
+        pilots = [_pilot(self.model, self.target, self.columns, design) for design in designs]
+        return np.array([bool(pilot.defined) for pilot in pilots])
+
+    def draw(self, key: PRNGKeyArray, runs: int) -> Sample:
+        prior, shape = self.model.prior, self._noise_shape(runs)
+        count = max(self.size, 0 if prior.fits(self.inner) else self.inner)
+        unit = sobol(key, count, max(prior.dimension, 1) + math.prod(shape))
+        noise = unit[: self.size, max(prior.dimension, 1) :].reshape(self.size, *shape)
+        if prior.fits(self.inner):
+            thetas, weights = prior.support()
+            sources = choose(weights, unit[: self.size, 0])
+        else:
+            thetas = prior.place(unit[: self.inner, : prior.dimension], jax.random.fold_in(key, 1))
+            weights, sources = (
+                jnp.full(self.inner, 1 / self.inner),
+                jnp.arange(self.size) % self.inner,
+            )
+        return Sample(thetas, jnp.log(weights), sources, noise, jax.random.fold_in(key, 2))
+
+    def terms(self, design: Design, draws: Sample) -> Terms:
+        x = self.columns.settings(design)
+        predicted = self.form.predict(draws.thetas, x)
+        data, log_base = self._data(predicted, x, draws)
+        table = self.form.table(data, predicted, x, draws.log_weights)
+        # For discrete data the divergence varies less than the generating draw's log ratio does.
+        averaged = self.gain and not self.form.pathwise(take(draws.thetas, 0), x)
+        targets = self._targets(draws.thetas)
+        posterior = summarise(table, draws.log_weights, targets, divergence=averaged)
+        if averaged or not self.gain:
+            values = self._utility(posterior)
+        else:
+            own = self.form.paired(data, take(predicted, draws.sources), x)
+            values = own - posterior.log_evidence
+        if log_base is None:
+            return Terms.equal(values)
+        return Terms(values, jnp.exp(posterior.log_evidence + log_base))
+
+    def gradient(self, design: Design, draws: Sample) -> tuple[Scalar, Design]:
+        if self.form.pathwise(take(draws.thetas, 0), self.columns.settings(design)):
+            return super().gradient(design, draws)
+
+        def surrogate(design: Design) -> tuple[Scalar, Scalar]:
+            x = self.columns.settings(design)
+            predicted = self.form.predict(draws.thetas, x)
+            data, log_base = self._data(predicted, x, draws)
+            table = self.form.table(data, predicted, x, draws.log_weights)
+            return score_surrogate(table, draws.log_weights, self._targets(draws.thetas), log_base)
+
+        slope, value = jax.grad(surrogate, has_aux=True)(design)
+        return value, slope
+
+    def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
+        x = self.columns.settings(design)
+        outer_key, inner_key = jax.random.split(key)
+        thetas, predicted, data, log_base = self._outer(x, outer_key, len(design))
+        origin = jax.vmap(self.target)(thetas).mean(0)
+        if log_base is not None:
+            return self._assess_outcomes(data, log_base, x, origin, inner_key, effort)
+        own = self.form.paired(data, predicted, x)
+        others = self._posterior(data, x, origin, inner_key, effort, self.inner)
+        if self.gain:
+            joined = self._with_own(others, Posterior(own), effort)
+            return bracket((own - joined.log_evidence).mean(), (own - others.log_evidence).mean())
+        truth = jax.vmap(self.target)(thetas) - origin
+        joined = self._with_own(others, Posterior(own, None, truth, (truth**2).sum(1)), effort)
+        excess = (truth - others.mean) ** 2 - (truth - joined.mean) ** 2
+        upper = -joined.variance.mean()
+        return bracket(upper - excess.sum(1).mean(), upper)
+
+    def _outer(
+        self, x: Settings, key: PRNGKeyArray, runs: int
+    ) -> tuple[PyTree, PyTree, Data, Array | None]:
+        """Outer draws, their predictions and their data, apart from any inner draws."""
+        exact = self.model.prior.fits(self.inner)
+        draws = Nested.draw(replace(self, inner=self.inner if exact else self.size), key, runs)
+        thetas = take(draws.thetas, draws.sources) if exact else draws.thetas
+        predicted = self.form.predict(thetas, x)
+        return thetas, predicted, *self._data(predicted, x, draws._replace(sources=slice(None)))  # type: ignore[arg-type]
+
+    def _with_own(self, others: Posterior, own: Posterior, effort: Index) -> Posterior:
+        """Add the generating draw to the inner ones, which turns the bias around."""
+        if self.model.prior.fits(self.inner):
+            return others
+        return others.pooled(own, 1 / (1 + self.inner * jnp.asarray(effort, float)))
+
+    def _posterior(
+        self,
+        data: Data,
+        x: Settings,
+        origin: Array,
+        key: PRNGKeyArray,
+        effort: Index,
+        count: int,
+        *,
+        divergence: bool = False,
+    ) -> Posterior:
+        """Posteriors from `effort` batches of `count` fresh draws, in the memory of one batch."""
+
+        def batch(number: Index) -> Posterior:
+            thetas, weights = self.model.prior.weighted(jax.random.fold_in(key, number), count)
+            table = self.form.table(data, self.form.predict(thetas, x), x, jnp.log(weights))
+            targets = None if self.gain else jax.vmap(self.target)(thetas) - origin
+            return summarise(table, jnp.log(weights), targets, divergence=divergence)
+
+        column = jnp.zeros(len(jax.tree.leaves(data.y)[0]))
+        moments = (None, None) if self.gain else (jnp.zeros((len(column), len(origin))), column)
+        return jax.lax.fori_loop(
+            0,
+            effort,
+            lambda number, total: total.pooled(batch(number), 1 / (number + 1.0)),
+            Posterior(column, column if divergence else None, *moments),
+        )
+
+    def _assess_outcomes(
+        self,
+        data: Data,
+        log_base: Array,
+        x: Settings,
+        origin: Array,
+        key: PRNGKeyArray,
+        effort: Index,
+    ) -> Float[Array, " 3"]:
+        """Sum over every outcome, for two halves of the inner draws.
+
+        Each half's own utility errs one way, and judging it by the other half errs the other way.
+        """
+        count = self.inner if self.model.prior.fits(self.inner) else -(-self.inner // 2)
+        halves = jax.lax.map(
+            lambda key: self._posterior(data, x, origin, key, effort, count, divergence=self.gain),
+            jax.random.split(key),
+        )
+        chance = jnp.exp(halves.log_evidence + log_base)
+        own = (chance * jax.vmap(self._utility)(halves)).sum() / 2
+        if self.gain:
+            disagreement = jnp.diff(chance, axis=0) * jnp.diff(halves.log_evidence, axis=0)
+            return bracket(own, own + disagreement.sum() / 2)
+        return bracket(own - chance.mean(0) @ (jnp.diff(halves.mean, axis=0)[0] ** 2).sum(1), own)
+
+    def _utility(self, posterior: Posterior) -> Array:
+        return posterior.divergence if self.gain else -posterior.variance
+
+    def _targets(self, thetas: PyTree) -> Targets | None:
+        if self.gain:
+            return None
+        targets = jax.vmap(self.target)(thetas)
+        return targets - targets.mean(0)
+
+    def _noise_shape(self, runs: int) -> tuple[int, ...]:
+        x = self.columns.settings(np.zeros((runs, len(self.columns.names))))  # type: ignore[arg-type]
+        return self.form.noise_shape(self.model.prior.template(), x)
+
+    def _data(self, predicted: PyTree, x: Settings, draws: Sample) -> tuple[Data, Array | None]:
+        """Simulated data; or, where outcomes are few, all of them and their log base measure."""
+        if self.outcomes and isinstance(self.form, ProductForm):
+            shape = predicted[0].shape[1:]
+            if self.outcomes ** math.prod(shape) <= self.size:
+                grid = np.indices((self.outcomes,) * math.prod(shape), dtype=float)
+                y = jnp.asarray(grid.reshape(math.prod(shape), -1).T.reshape(-1, *shape))
+                log_base = self.form.family.log_base(y, take(predicted, 0)).sum((1, 2))
+                return Data(y), log_base
+        return self._simulate(predicted, x, draws), None
+
+    def _simulate(self, predicted: PyTree, x: Settings, draws: Sample) -> Data:
+        return self.form.simulate(take(predicted, draws.sources), x, draws.noise, draws.key)
+
+
+def bracket(lower: Scalar, upper: Scalar) -> Float[Array, " 3"]:
+    """A value and its bounds. To first order the two biases are equal, so the middle has none."""
+    middle = jnp.where(jnp.isinf(upper), lower, (lower + upper) / 2)
+    return jnp.stack([middle, lower, upper])
+
+
+class _Pilot(NamedTuple):
+    family: Family | None
+    defined: Array
+    rounding: Array
+    outcomes: Array | None
+
+
+@eqx.filter_jit
+def _pilot(model: Likelihood, target: Target, columns: Columns, design: Design) -> _Pilot:
+    """Learn the model's structure and its numerical needs from a few draws."""
+    key, x = jax.random.key(0), columns.settings(design)
+    family = model.family(model.prior.template(), x)
+    form = ProductForm(model, False, family) if family else GeneralForm(model, False)
+    shape, dimension = form.noise_shape(model.prior.template(), x), model.prior.dimension
+    unit = np.random.default_rng(0).uniform(
+        1e-6, 1 - 1e-6, (_PILOT_DRAWS, dimension + math.prod(shape))
+    )
+    thetas = model.prior.place(jnp.asarray(unit[:, :dimension]), key)
+    predicted = form.predict(thetas, x)
+    data = form.simulate(
+        predicted, x, jnp.asarray(unit[:, dimension:].reshape(_PILOT_DRAWS, *shape)), key
+    )
+    defined = jnp.isfinite(form.paired(data, predicted, x)).all()
+    defined &= jnp.isfinite(jax.vmap(target)(thetas)).all()
+
+    def count(x: Settings) -> Array | None:
+        return family.outcomes(model.values(family, take(thetas, 0), x)) if family else None
+
+    outcomes = None if any(dependence(count, x)) else count(x)
+    rounding = form.rounding(data, predicted, x)
+    return _Pilot(family, defined, rounding, None if outcomes is None else outcomes.max())

@@ -1,0 +1,242 @@
+"""`Objective`: the one interface through which a search knows a utility."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxdoe.numerics.blocks import map_items
+from jaxdoe.space.region import Design, Index, Rows, Run
+
+Designs = Float[np.ndarray, "designs runs factors"]
+Scalar = Float[Array, ""]
+
+
+class Terms(NamedTuple):
+    """Utilities of single draws, whose weighted sum estimates the expected utility."""
+
+    values: Float[Array, " terms"]
+    weights: Float[Array, " terms"]
+
+    @classmethod
+    def equal(cls, values: Float[Array, " terms"]) -> "Terms":
+        """Equally weighted terms."""
+        return cls(values, jnp.full(len(values), 1 / len(values)))
+
+    @property
+    def mean(self) -> Scalar:
+        """The estimate."""
+        return (self.weights * self.values).sum()
+
+
+class Held(NamedTuple):
+    """A design held on fixed draws while its runs are exchanged."""
+
+    design: Design
+    draws: PyTree
+    cache: PyTree = None
+
+
+class Traits(NamedTuple):
+    """What a search may read of a utility's structure."""
+
+    deterministic: bool = False  # the draws make no difference
+    binary: bool = False  # every term is 0 or 1
+    differentiable: bool = True  # `gradient` is worth calling
+    independent: bool = True  # runs may be reordered, added and dropped
+    quick_exchange: bool = False  # `try_rows` costs far less than a `value` for each row
+
+
+class Objective(eqx.Module):
+    """A utility, bound to a space's columns and to a number of draws. Higher is better.
+
+    `draw` makes the random numbers, and everything else is a pure function of them, so designs
+    can be compared on common ones. A subclass must give `draw` and `terms`. The other methods
+    have general forms, which it overrides where its structure offers a faster one.
+    """
+
+    size: eqx.AbstractVar[int]  # the number of outer draws
+    # Whether the user chose the sizes. Searches may then go below them, but never above.
+    fixed: eqx.AbstractVar[bool]
+
+    @property
+    def traits(self) -> Traits:
+        """The structure that decides which searches apply."""
+        return Traits()
+
+    def resized(self, size: int, inner: int | None = None) -> Self:
+        """The same utility with `size` outer draws, and as many inner ones unless stated."""
+        return replace(self, size=min(size, self.size) if self.fixed else size)
+
+    def share(self, parts: int) -> Self:
+        """The same utility with a fraction of the outer draws, and all the inner ones."""
+        return replace(self, size=-(-self.size // parts))
+
+    def approximation(self) -> "Objective | None":
+        """A cheaper utility with nearly the same best designs, if there is one."""
+        return None
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
+        """The random numbers for designs of at most `runs` runs."""
+
+    @abc.abstractmethod
+    def terms(self, design: Design, draws: PyTree) -> Terms:
+        """The utility of each draw."""
+
+    def value(self, design: Design, draws: PyTree) -> Scalar:
+        """The estimated expected utility."""
+        return self.terms(design, draws).mean
+
+    def values(self, designs: Float[Array, "designs runs factors"], draws: PyTree) -> Array:
+        """The value of each of many designs on the same draws, in bounded memory."""
+        return map_items(
+            lambda design: self.value(design, draws), designs, self.cost(designs.shape[1])
+        )
+
+    def cost(self, runs: int) -> int:
+        """Roughly how many numbers one `value` holds at once."""
+        return 16 * self.size * runs
+
+    def gradient(self, design: Design, draws: PyTree) -> tuple[Scalar, Design]:
+        """The value, and an estimate of the expected utility's gradient."""
+        return jax.value_and_grad(self.value)(design, draws)
+
+    def hold(self, design: Design, draws: PyTree) -> Held:
+        """Prepare to exchange the runs of a design."""
+        return Held(design, draws)
+
+    def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+        """The value with each row in place of run `run`, up to a constant that they share."""
+        return self.values(jax.vmap(held.design.at[run].set)(rows), held.draws)
+
+    def exchange(self, held: Held, run: Index, row: Run) -> Held:
+        """Put `row` in place of run `run`."""
+        return Held(held.design.at[run].set(row), held.draws)
+
+    def try_additions(self, held: Held, rows: Rows) -> Float[Array, " rows"]:
+        """The value with each row added. The draws must allow for the extra run."""
+        return self.values(jax.vmap(lambda row: jnp.vstack([held.design, row]))(rows), held.draws)
+
+    def try_deletions(self, held: Held) -> Float[Array, " runs"]:
+        """The value without each run."""
+        runs = len(held.design)
+        kept = np.arange(runs - 1) + (np.arange(runs - 1) >= np.arange(runs)[:, None])
+        return self.values(held.design[kept], held.draws)
+
+    def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
+        """One independent estimate for reporting: a value, a lower bound and an upper bound.
+
+        The bounds hold in expectation, and close as `effort` grows. Unlike `value`, this gives
+        minus infinity for a singular design.
+        """
+        return jnp.full(3, self.value(design, self.draw(key, len(design))))
+
+    def tolerance(self, value: float) -> float | None:
+        """The widest bracket that counts as closed, or `None` if `assess` gives no bounds."""
+        return None
+
+    def tuned(self, designs: Designs) -> Self:
+        """Choose fast paths that are safe on designs like these. This runs outside `jit`."""
+        return self
+
+    def defined(self, designs: Designs) -> np.ndarray:
+        """Whether the utility is a number at each design. This runs outside `jit`."""
+        small = self.resized(64)
+        return np.array([not np.isnan(_pilot_value(small, design)) for design in designs])
+
+    def check_estimable(self, designs: Designs) -> None:
+        """Raise if no design of this size can work, judging by these random ones."""
+
+
+@eqx.filter_jit
+def _pilot_value(objective: Objective, design: Design) -> Scalar:
+    return objective.value(design, objective.draw(jax.random.key(0), len(design)))
+
+
+def replace(module: Any, **changes: Any) -> Any:
+    """A copy of a module with some fields changed, static ones included."""
+    copy = object.__new__(type(module))
+    vars(copy).update({**vars(module), **changes})
+    return copy
+
+
+def worst_if_nan(values: Float[Array, "*shape"], allowed: Any = True) -> Float[Array, "*shape"]:
+    """Rank NaN and whatever is not allowed below everything else."""
+    return jnp.where(allowed & ~jnp.isnan(values), values, -jnp.inf)
+
+
+class Augmented(Objective):
+    """The utility of some existing runs followed by a design. Searches see only the new runs."""
+
+    whole: Objective
+    existing: Rows
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.whole.size
+
+    @property
+    def fixed(self) -> bool:  # type: ignore[override]
+        return self.whole.fixed
+
+    @property
+    def traits(self) -> Traits:
+        return self.whole.traits
+
+    def resized(self, size: int, inner: int | None = None) -> Self:
+        return replace(self, whole=self.whole.resized(size, inner))
+
+    def share(self, parts: int) -> Self:
+        return replace(self, whole=self.whole.share(parts))
+
+    def approximation(self) -> Objective | None:
+        cheap = self.whole.approximation()
+        return None if cheap is None else replace(self, whole=cheap)
+
+    def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
+        return self.whole.draw(key, len(self.existing) + runs)
+
+    def terms(self, design: Design, draws: PyTree) -> Terms:
+        return self.whole.terms(self._joined(design), draws)
+
+    def cost(self, runs: int) -> int:
+        return self.whole.cost(len(self.existing) + runs)
+
+    def gradient(self, design: Design, draws: PyTree) -> tuple[Scalar, Design]:
+        value, slope = self.whole.gradient(self._joined(design), draws)
+        return value, slope[len(self.existing) :]
+
+    def hold(self, design: Design, draws: PyTree) -> Held:
+        return self._new(self.whole.hold(self._joined(design), draws))
+
+    def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+        return self.whole.try_rows(self._all(held), len(self.existing) + run, rows)
+
+    def exchange(self, held: Held, run: Index, row: Run) -> Held:
+        return self._new(self.whole.exchange(self._all(held), len(self.existing) + run, row))
+
+    def try_additions(self, held: Held, rows: Rows) -> Float[Array, " rows"]:
+        return self.whole.try_additions(self._all(held), rows)
+
+    def try_deletions(self, held: Held) -> Float[Array, " runs"]:
+        return self.whole.try_deletions(self._all(held))[len(self.existing) :]
+
+    def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
+        return self.whole.assess(self._joined(design), key, effort)
+
+    def tolerance(self, value: float) -> float | None:
+        return self.whole.tolerance(value)
+
+    def _joined(self, design: Design) -> Design:
+        return jnp.concatenate([self.existing, design])
+
+    def _all(self, held: Held) -> Held:
+        return held._replace(design=self._joined(held.design))
+
+    def _new(self, held: Held) -> Held:
+        return held._replace(design=held.design[len(self.existing) :])

@@ -1,0 +1,114 @@
+"""Reductions of a table of log-likelihoods to each data set's posterior, block by block."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxdoe.numerics.blocks import map_blocks, shifted_exp, sum_blocks
+from jaxdoe.utilities.tables import Table, stop
+
+Column = Float[Array, " rows"]
+Targets = Float[Array, "draws targets"]
+
+
+class Posterior(NamedTuple):
+    """Importance-sampling summaries for each data set. Those not asked for are `None`."""
+
+    log_evidence: Column
+    log_likelihood: Column | None = None  # its posterior mean
+    mean: Float[Array, "rows targets"] | None = None
+    square: Column | None = None  # the posterior mean of the targets' squared length
+
+    @property
+    def divergence(self) -> Column:
+        """The Kullback-Leibler divergence from the prior."""
+        assert self.log_likelihood is not None
+        return self.log_likelihood - self.log_evidence
+
+    @property
+    def variance(self) -> Column:
+        """The total posterior variance of the targets."""
+        assert self.mean is not None and self.square is not None
+        return self.square - (self.mean**2).sum(1)
+
+    def pooled(self, other: "Posterior", share: Array | float) -> "Posterior":
+        """The posterior when `other`'s draws take this share of the prior."""
+        theirs = other.log_evidence + jnp.log(share)
+        total = jnp.logaddexp(self.log_evidence + jnp.log1p(-share), theirs)
+        weight = jnp.where(theirs > -jnp.inf, jnp.exp(theirs - total), 0)
+        blend = jax.tree.map(lambda a, b: (a.T + weight * (b - a).T).T, self[1:], other[1:])
+        return Posterior(total, *blend)
+
+
+def summarise(
+    table: Table, log_weights: Array, targets: Targets | None, *, divergence: bool = False
+) -> Posterior:
+    """Each row's evidence, with the targets' moments or the divergence if they are wanted."""
+    powers = None if targets is None else _powers(targets)
+
+    def block(rows: PyTree) -> Posterior:
+        entries = table.block(rows)
+        scaled, shift = shifted_exp(entries)
+        if powers is not None:
+            sums = jnp.dot(scaled, powers.astype(scaled.dtype), precision="highest").astype(float)
+            moments = sums / sums[:, :1]
+            return Posterior(jnp.log(sums[:, 0]) + shift, None, moments[:, 2:], moments[:, 1])
+        total = scaled.sum(1).astype(float)
+        if not divergence:
+            return Posterior(jnp.log(total) + shift)
+        relative = _finite(entries - shift[:, None]) - log_weights.astype(scaled.dtype)
+        return Posterior(jnp.log(total) + shift, (scaled * relative).sum(1) / total + shift)
+
+    result = map_blocks(block, table.rows, table.cost)
+    return result._replace(
+        log_evidence=result.log_evidence + table.offsets,
+        log_likelihood=result.log_likelihood + table.offsets if divergence else None,
+    )
+
+
+def score_surrogate(
+    table: Table, log_weights: Array, targets: Targets | None, log_base: Column | None
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A number whose gradient is the score-function gradient, and the utility itself.
+
+    The gradient of either utility is E[utility(theta, y) * gradient of log p(y | theta)]. Averaging
+    over each data set's posterior, not just the draw that generated it, removes most of the noise.
+    With `log_base`, the rows are every possible outcome and the gradient is exact.
+    """
+    count = len(table.offsets)
+
+    def block(items: PyTree, share: Column) -> tuple[Array, Array]:
+        rows, offsets = items
+        entries = table.block(rows)
+        scaled, shift = shifted_exp(stop(entries))
+        total = scaled.sum(1)
+        if targets is None:
+            log_total = (jnp.log(total) + shift)[:, None]
+            utility = _finite(stop(entries) - log_total) - log_weights.astype(scaled.dtype)
+        else:
+            points = targets.astype(scaled.dtype)
+            mean = jnp.dot(scaled, points, precision="highest") / total[:, None]
+            utility = 2 * jnp.dot(mean, points.T, precision="highest") - (points**2).sum(1)
+            utility -= (mean**2).sum(1, keepdims=True)
+        if log_base is not None:
+            share = share * total * jnp.exp(shift + offsets)
+        value = share @ ((scaled * utility).sum(1) / total)
+        baseline = (value / jnp.maximum(share.sum(), 1e-30)).astype(scaled.dtype)
+        pull = scaled * (utility - baseline * (log_base is None))
+        pull = stop(pull * (share / total).astype(scaled.dtype)[:, None])
+        return (pull * _finite(entries)).sum().astype(float), stop(value)
+
+    offsets = stop(table.offsets + (0 if log_base is None else log_base))
+    shares = jnp.full(count, 1 / count if log_base is None else 1.0)
+    return sum_blocks(block, (table.rows, offsets), shares, table.cost)
+
+
+def _powers(targets: Targets) -> Array:
+    return jnp.column_stack([jnp.ones(len(targets)), (targets**2).sum(1), targets])
+
+
+def _finite(entries: Array) -> Array:
+    """Impossible data have weight zero, and zero times infinity must not make a NaN."""
+    return jnp.maximum(entries, -1e30)

@@ -1,0 +1,191 @@
+"""The table of log-likelihoods of many data sets under many prior draws.
+
+Nested Monte Carlo spends its time here. For an exponential family the table is a matrix product.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.functions import Settings
+from jaxdoe.models.families import Family, Values
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.priors import take
+from jaxdoe.numerics.precision import cast
+
+stop = jax.lax.stop_gradient
+
+
+class Data(NamedTuple):
+    """Data sets, one to a row."""
+
+    y: PyTree
+    centre: PyTree = None
+
+
+class Table(NamedTuple):
+    """`block(some rows) + their offsets` is the log of weight times likelihood, for each draw."""
+
+    rows: PyTree
+    block: Callable[[PyTree], Float[Array, "rows draws"]]
+    offsets: Float[Array, " rows"]
+    cost: int  # scratch numbers for each row
+
+
+class Form(eqx.Module):
+    """A way to compute the table. Log-likelihoods may omit any term that is free of theta."""
+
+    model: Likelihood
+    single: bool = eqx.field(static=True)  # whether float32 is accurate enough for the table
+
+    @abc.abstractmethod
+    def noise_shape(self, theta: PyTree, x: Settings) -> tuple[int, ...]:
+        """The shape of the uniform numbers that one data set needs."""
+
+    @abc.abstractmethod
+    def pathwise(self, theta: PyTree, x: Settings) -> bool:
+        """Whether simulated data are differentiable in the design."""
+
+    @abc.abstractmethod
+    def predict(self, thetas: PyTree, x: Settings) -> PyTree:
+        """Whatever the other methods need of each draw."""
+
+    @abc.abstractmethod
+    def simulate(self, predicted: PyTree, x: Settings, noise: Array, key: PRNGKeyArray) -> Data:
+        """A data set for each draw."""
+
+    @abc.abstractmethod
+    def paired(self, data: Data, predicted: PyTree, x: Settings) -> Float[Array, " rows"]:
+        """The log-likelihood of each data set under the draw in the same position."""
+
+    @abc.abstractmethod
+    def table(self, data: Data, predicted: PyTree, x: Settings, log_weights: Array) -> Table:
+        """The log-likelihood of every data set under every draw."""
+
+    @abc.abstractmethod
+    def rounding(self, data: Data, predicted: PyTree, x: Settings) -> Float[Array, ""]:
+        """The typical error, in nats, that float32 would bring to the entries that matter."""
+
+    @property
+    def dtype(self) -> type:
+        """The table's type."""
+        return jnp.float32 if self.single else float
+
+
+class ProductForm(Form):
+    """Sufficient statistics times natural parameters."""
+
+    family: Family = eqx.field(static=True)
+
+    def noise_shape(self, theta: PyTree, x: Settings) -> tuple[int, ...]:
+        return jax.eval_shape(lambda t, x: self.model.values(self.family, t, x), theta, x)[0].shape
+
+    def pathwise(self, theta: PyTree, x: Settings) -> bool:
+        return not self.family.discrete
+
+    def predict(self, thetas: PyTree, x: Settings) -> Values:
+        return jax.vmap(lambda theta: self.model.values(self.family, theta, x))(thetas)
+
+    def simulate(self, predicted: Values, x: Settings, noise: Array, key: PRNGKeyArray) -> Data:
+        source = stop(predicted) if self.family.discrete else predicted
+        noise = noise[:, : source[0].shape[1], : source[0].shape[2]]  # it may allow for more runs
+        return Data(self.family.simulate(source, noise, key), stop(predicted[0].mean(0)))
+
+    def paired(self, data: Data, predicted: Values, x: Settings) -> Float[Array, " rows"]:
+        natural, normaliser = self._natural(data, predicted)
+        return (self._statistics(data) * natural).sum(1) - normaliser
+
+    def table(self, data: Data, predicted: Values, x: Settings, log_weights: Array) -> Table:
+        rows, columns, offsets = self._centred(data, predicted, log_weights)
+        columns = columns.T.astype(self.dtype)
+        return Table(
+            rows.astype(self.dtype),
+            lambda rows: jnp.dot(rows, columns, precision="highest"),
+            offsets,
+            columns.shape[1],
+        )
+
+    def rounding(self, data: Data, predicted: Values, x: Settings) -> Float[Array, ""]:
+        rows, columns, _ = self._centred(data, predicted, jnp.zeros(()))
+        return jnp.abs(rows * columns).sum(1).mean() * jnp.finfo(jnp.float32).eps
+
+    def _statistics(self, data: Data) -> Float[Array, "rows terms"]:
+        return self.family.statistics(data.y, data.centre).reshape(len(data.y), -1)
+
+    def _natural(self, data: Data, predicted: Values) -> tuple[Array, Array]:
+        natural, normaliser = self.family.natural(predicted, data.centre)
+        return natural.reshape(len(natural), -1), normaliser.sum((1, 2))
+
+    def _centred(self, data: Data, predicted: Values, log_weights: Array) -> tuple[Array, ...]:
+        """Both factors less their means, so that float32 loses the least."""
+        statistics = self._statistics(data)
+        natural, normaliser = self._natural(data, predicted)
+        typical, middle = stop(statistics.mean(0)), stop(natural.mean(0))
+        constant = natural @ typical - normaliser + log_weights
+        level = stop(constant.max())
+        rows = jnp.column_stack([statistics - typical, jnp.ones(len(statistics))])
+        columns = jnp.column_stack([natural - middle, constant - level])
+        return rows, columns, rows[:, :-1] @ middle + level
+
+
+class GeneralForm(Form):
+    """Any distribution's own `log_prob`, for every pair."""
+
+    def noise_shape(self, theta: PyTree, x: Settings) -> tuple[int, ...]:
+        return (0,)
+
+    def pathwise(self, theta: PyTree, x: Settings) -> bool:
+        kinds = []
+
+        def note(distribution: tfd.Distribution) -> Array:
+            kinds.extend(jax.tree.leaves(distribution.reparameterization_type))
+            return jnp.zeros(())
+
+        jax.eval_shape(lambda t, x: self.model.over_units(note, t, x), theta, x)
+        return all(kind == tfd.FULLY_REPARAMETERIZED for kind in kinds)
+
+    def predict(self, thetas: PyTree, x: Settings) -> PyTree:
+        return thetas
+
+    def simulate(self, predicted: PyTree, x: Settings, noise: Array, key: PRNGKeyArray) -> Data:
+        source = x if self.pathwise(take(predicted, 0), x) else stop(x)
+        keys = jax.random.split(key, len(noise))
+        return Data(jax.vmap(self.model.simulate, (0, None, 0))(predicted, source, keys))
+
+    def paired(self, data: Data, predicted: PyTree, x: Settings) -> Float[Array, " rows"]:
+        return jax.vmap(self.model.log_likelihood, (0, None, 0))(predicted, x, data.y)
+
+    def table(self, data: Data, predicted: PyTree, x: Settings, log_weights: Array) -> Table:
+        def block(y: PyTree) -> Array:
+            def row(y: PyTree) -> Array:
+                return jax.vmap(lambda theta: self._narrow(theta, x, y, self.dtype))(predicted)
+
+            return jax.vmap(row)(y) + log_weights.astype(self.dtype)
+
+        leaves = jax.tree.leaves(data.y)
+        # The model is solved again for each block, so blocks are kept long.
+        cost = len(log_weights) * max(1, sum(leaf[0].size for leaf in leaves) // 8)
+        return Table(data.y, block, jnp.zeros(len(leaves[0])), cost)
+
+    def rounding(self, data: Data, predicted: PyTree, x: Settings) -> Float[Array, ""]:
+        narrow = jax.vmap(lambda theta, y: self._narrow(theta, x, y, jnp.float32))(
+            predicted, data.y
+        )
+        return jnp.abs(narrow - self.paired(data, predicted, x)).mean()
+
+    def _narrow(self, theta: PyTree, x: Settings, y: PyTree, dtype: type) -> Float[Array, ""]:
+        """The log-likelihood, with the model solved in full precision and the density in `dtype`."""
+
+        def density(distribution: tfd.Distribution, y: PyTree) -> Array:
+            try:
+                return cast(distribution, dtype).log_prob(cast(y, dtype)).sum().astype(dtype)
+            except TypeError:  # it closes over wide arrays
+                return distribution.log_prob(y).sum().astype(dtype)
+
+        return self.model.over_units(density, theta, x, y).sum()
