@@ -25,3 +25,45 @@ from jaxdoe.utilities.utility import InformationGain as InformationGain
 from jaxdoe.utilities.utility import NegativeSquaredError as NegativeSquaredError
 
 __version__ = _version("jaxdoe")
+
+# Modules still being written are exported as soon as they exist.
+_PLANNED = {
+    "models.average": "ModelAverage",
+    "models.grouped": "GroupedModel",
+    "models.joint": "JointModel",
+    "models.linear": "Linear GLM",
+    "models.posterior": "posterior",
+    "models.simulator": "Simulator",
+    "report.compare": "compare",
+    "report.diagnostics": "diagnose",
+    "report.reader": "read_table",
+    "report.run_sheet": "run_sheet",
+    "report.saved": "load",
+    "report.windows": "sampling_windows",
+    "run.devices": "memory_budget",
+    "run.maximize": "maximize",
+    "run.sequential": "Sequential",
+    "run.sweep": "sweep",
+    "search.auto": "Auto",
+    "search.coordinate_exchange": "CoordinateExchange",
+    "search.fedorov": "Fedorov",
+    "search.forward_slice": "ForwardSlice",
+    "search.gradient": "Gradient",
+    "search.insh": "INSH",
+    "space.maximin": "latin_hypercube",
+    "space.scheme": "Scheme",
+    "utilities.averaged": "",
+    "utilities.grouped": "",
+    "utilities.laplace": "Laplace",
+    "utilities.likelihood_free": "ABC",
+    "utilities.linear": "",
+    "utilities.optimality": "EOptimality IOptimality LOptimality",
+    "utilities.quadrature": "Quadrature",
+    "weights.cocktail": "Cocktail",
+    "weights.multiplicative": "Multiplicative",
+    "weights.optimal": "optimal_weights",
+}
+for _module, _names in _PLANNED.items():
+    if __import__("os").path.exists(f"{__path__[0]}/{_module.replace('.', '/')}.py"):
+        _loaded = __import__("importlib").import_module(f"jaxdoe.{_module}")
+        globals().update({n: getattr(_loaded, n) for n in _names.split() if hasattr(_loaded, n)})

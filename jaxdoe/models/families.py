@@ -22,15 +22,16 @@ Outputs = Float[Array, "*batch outputs"]
 Components = Float[Array, "*batch outputs components"]
 Values = tuple[Array, ...]
 
-# A probability or rate below exp(-_LOG_LIMIT) counts as that much, so 0 * log(0) never arises.
-_LOG_LIMIT = 40.0
+# A probability or rate of zero counts as this, so that 0 * log(0) never arises.
+_LEAST = 1e-30
+_LOG_LIMIT = 1e4  # stands in for an infinite logit or log rate
 
 
 @dataclasses.dataclass(frozen=True)
 class Family(abc.ABC):
     """One exponential family. `values` are a distribution's parameters, as `read` gives them."""
 
-    discrete: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False  # and then its first value is its natural parameter
     # Entries of `values` that must not depend on theta, because they set the support.
     fixed: ClassVar[tuple[int, ...]] = ()
 
@@ -73,8 +74,12 @@ def _flat(distribution: Any, *values: Array) -> Values:
 
 def _log(value: Array) -> Array:
     """A log that is finite at zero, with a finite slope, and NaN below zero."""
-    tiny = jnp.finfo(value.dtype).tiny ** 0.5
-    return jnp.log(jnp.where((value >= 0) & (value < tiny), tiny, value))
+    return jnp.log(jnp.where((value >= 0) & (value < _LEAST), _LEAST, value))
+
+
+def _softplus(logit: Array, dtype: type = float) -> Array:
+    bounded = jnp.log(1 + jnp.exp(jnp.minimum(logit, 36).astype(dtype)))
+    return jnp.where(logit > 36, logit, bounded)
 
 
 class Normal(Family):
@@ -125,10 +130,10 @@ class Binomial(Family):
 
     def natural(self, values: Values, centre: Outputs) -> tuple[Components, Outputs]:
         logit = jnp.clip(values[0], -_LOG_LIMIT, _LOG_LIMIT)
-        return logit[..., None], values[1] * jnp.log(1 + jnp.exp(logit))
+        return logit[..., None], values[1] * _softplus(logit)
 
     def simulate(self, values: Values, unit: Outputs, key: PRNGKeyArray) -> Outputs:
-        return binomial_quantile(unit, values[1], jnp.clip(values[0], -_LOG_LIMIT, _LOG_LIMIT))
+        return binomial_quantile(unit, values[1], values[0])
 
     def information(self, values: Values, slopes: Values) -> list[tuple[Outputs, Array]]:
         odds = jnp.exp(-jnp.abs(values[0]))
@@ -143,6 +148,11 @@ class Binomial(Family):
 
 class Bernoulli(Binomial):
     """Binomial with one trial."""
+
+    def natural(self, values: Values, centre: Outputs) -> tuple[Components, Outputs]:
+        logit = jnp.clip(values[0], -_LOG_LIMIT, _LOG_LIMIT)
+        # A CPU vectorises only float32 logs. With one trial they are right to about 1e-6.
+        return logit[..., None], _softplus(logit, jnp.float32)
 
     def simulate(self, values: Values, unit: Outputs, key: PRNGKeyArray) -> Outputs:
         return (unit * (1 + jnp.exp(values[0])) > 1).astype(float)
@@ -165,7 +175,7 @@ class Poisson(Family):
         return log_rate[..., None], jnp.exp(log_rate)
 
     def simulate(self, values: Values, unit: Outputs, key: PRNGKeyArray) -> Outputs:
-        return poisson_quantile(unit, jnp.exp(jnp.maximum(values[0], -_LOG_LIMIT)))
+        return poisson_quantile(unit, jnp.maximum(jnp.exp(values[0]), _LEAST))
 
     def information(self, values: Values, slopes: Values) -> list[tuple[Outputs, Array]]:
         return [(jnp.exp(values[0]), slopes[0])]
@@ -217,7 +227,7 @@ class Multinomial(Family):
             a.reshape(-1, self.cells).T for a in (jnp.exp(values[0]), values[1], unit)
         )
         later = jnp.pad(jax.lax.cumsum(chance[1:], reverse=True), ((0, 1), (0, 0)))
-        logit = jnp.clip(_log(chance) - _log(later), -_LOG_LIMIT, _LOG_LIMIT)
+        logit = _log(chance) - _log(later)
 
         def fill(left: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
             count = binomial_quantile(cell[0], left, cell[1])

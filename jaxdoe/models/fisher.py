@@ -15,9 +15,8 @@ from jaxdoe.functions import Settings
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten, unflatten
 from jaxdoe.models.priors import elementwise
-from jaxdoe.numerics.blocks import map_blocks
 from jaxdoe.numerics.linalg import MOST_UNROLLED
-from jaxdoe.numerics.tracing import dependence
+from jaxdoe.numerics.tracing import trace
 
 _QUANTILE_NODES = 32
 _COUNT_NODES = 256
@@ -42,39 +41,36 @@ def fisher(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:
         return _any_response(model, theta, x)
     values, slopes, moving = _differentiate(lambda t: model.values(family, t, x), theta)
     # A term whose slope is zero for every theta, such as a known variance's, is left out.
-    reach = dependence(lambda s: [d for _, d in family.information(values, s)], slopes)
+    reach = trace(lambda s: [d for _, d in family.information(values, s)], slopes).sources
     terms = family.information(values, slopes)
     kept = [term for term, used in zip(terms, reach, strict=True) if used & moving] or terms[:1]
     return Fisher(*(jnp.concatenate(parts, -1) for parts in zip(*kept, strict=True)))
 
 
 def information(
-    model: Likelihood, thetas: PyTree, x: Settings, *, summed: bool = True
-) -> Float[Array, "parameters parameters *units draws"]:
-    """The information matrix at each draw: of the whole design, or of each unit."""
-    first = jax.tree.map(lambda a: a[0], thetas)
-    order, units, rank = jax.eval_shape(lambda: fisher(model, first, x)).slopes.shape
-    shared = not dependence(lambda theta: fisher(model, theta, x).slopes, first)[0]
-    rows, columns = np.tril_indices(order)
-    position = np.zeros((order, order), int)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-
-    def block(thetas: PyTree) -> Array:
-        weights, slopes = jax.vmap(lambda theta: fisher(model, theta, x), out_axes=-1)(thetas)
-        if order > MOST_UNROLLED:
-            pattern = "purb,qurb->bpq" if summed else "purb,qurb->bpqu"
-            return jnp.einsum(pattern, slopes * weights, slopes, precision="highest")
-        if shared and summed:
-            products = (slopes[rows, ..., 0] * slopes[columns, ..., 0]).reshape(len(rows), -1)
-            packed = jnp.dot(products, weights.reshape(units * rank, -1), precision="highest")
-        else:
-            axes = (0, 1) if summed else 1
-            pairs = zip(rows, columns, strict=True)
-            packed = jnp.stack([(weights * slopes[i] * slopes[j]).sum(axes) for i, j in pairs])
-        return jnp.moveaxis(packed[position], -1, 0)
-
-    cost = 4 * units * rank * (1 if shared and order <= MOST_UNROLLED else order)
-    return jnp.moveaxis(map_blocks(block, thetas, cost), 0, -1)
+    model: Likelihood, thetas: PyTree, x: Settings
+) -> Float[Array, "parameters parameters draws"]:
+    """A design's information matrix at each draw."""
+    at_draw = trace(lambda theta: fisher(model, theta, x), jax.tree.map(lambda a: a[0], thetas))
+    weights, slopes = jax.vmap(at_draw.function)(thetas)
+    draws, order = slopes.shape[:2]
+    weights, slopes = weights.reshape(draws, -1), slopes.reshape(draws, order, -1)
+    if order > MOST_UNROLLED:
+        return jnp.einsum("bpu,bqu->pqb", slopes * weights[:, None], slopes, precision="highest")
+    pairs = list(zip(*np.tril_indices(order), strict=True))
+    if weights.shape[1] <= 4:
+        terms = [
+            [weights[:, u] * slopes[:, i, u] * slopes[:, j, u] for i, j in pairs]
+            for u in range(weights.shape[1])
+        ]
+        packed = [sum(entry) for entry in zip(*terms, strict=True)]
+    elif not at_draw.sources[1]:
+        products = jnp.stack([slopes[0, i] * slopes[0, j] for i, j in pairs], 1)
+        packed = list(jnp.dot(weights, products, precision="highest").T)
+    else:
+        return jnp.einsum("bpu,bqu->pqb", slopes * weights[:, None], slopes, precision="highest")
+    entries = dict(zip(pairs, packed, strict=True))
+    return jnp.array([[entries[max(i, j), min(i, j)] for j in range(order)] for i in range(order)])
 
 
 def _differentiate(
@@ -83,7 +79,7 @@ def _differentiate(
     """A function's value, its slopes with the parameters first, and which leaves can move."""
     vector = flatten(theta)
     value, push = jax.linearize(lambda v: function(unflatten(v, theta)), vector)
-    moving = frozenset(i for i, used in enumerate(dependence(push, vector)) if used)
+    moving = frozenset(i for i, used in enumerate(trace(push, vector).sources) if used)
     return value, jax.vmap(push)(jnp.eye(len(vector))), moving
 
 

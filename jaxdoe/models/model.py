@@ -16,7 +16,7 @@ from jaxdoe.models.families import Family, Values, family_of
 from jaxdoe.models.parameters import labels
 from jaxdoe.models.priors import Prior, as_prior, elementwise
 from jaxdoe.numerics.precision import call_widest
-from jaxdoe.numerics.tracing import dependence
+from jaxdoe.numerics.tracing import trace
 from jaxdoe.space.space import Space
 
 
@@ -81,7 +81,7 @@ class Likelihood(AbstractModel):
                 [family.read(elementwise(distribution))[i] for i in family.fixed] if family else []
             )
 
-        moving = any(dependence(lambda theta: self.over_units(support, theta, x), theta))
+        moving = any(trace(lambda theta: self.over_units(support, theta, x), theta).sources)
         return None if moving else found[0]
 
     def values(self, family: Family, theta: PyTree, x: Settings) -> Values:

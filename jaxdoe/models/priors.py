@@ -152,20 +152,35 @@ class Constant(Prior):
 class Sampled(Prior):
     """A TFP distribution that can only be sampled."""
 
-    distribution: Any
+    # Flattened once, because TFP takes a long time over it and `jit` would ask on every call.
+    leaves: tuple[Array, ...]
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, distribution: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(distribution)
+        self.leaves = tuple(leaves)
+
+    @property
+    def distribution(self) -> Any:
+        """The distribution, in the widest float in force."""
+        return jax.tree.unflatten(self.structure, cast(self.leaves))
 
     def place(self, unit: Float[Array, "draws 0"], key: PRNGKeyArray) -> PyTree:
-        return _named(call_widest(lambda d: d.sample(len(unit), seed=key), cast(self.distribution)))
+        return _named(call_widest(lambda d: d.sample(len(unit), seed=key), self.distribution))
 
     def log_prob(self, theta: PyTree) -> Float[Array, ""]:
         theta = dict(theta) if isinstance(theta, Mapping) else theta
-        return call_widest(lambda d, t: d.log_prob(t).sum(), cast(self.distribution), theta)
+        return call_widest(lambda d, t: d.log_prob(t).sum(), self.distribution, theta)
 
 
 class Transformed(Sampled):
     """A TFP distribution that is a smooth function of independent uniform numbers."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, distribution: Any) -> None:
+        super().__init__(distribution)
+        self.shape = (*distribution.batch_shape, *distribution.event_shape)
 
     @property
     def dimension(self) -> int:
@@ -177,13 +192,13 @@ class Transformed(Sampled):
 
     def place(self, unit: Float[Array, "draws dimension"], key: PRNGKeyArray) -> Array:
         unit = unit.reshape(len(unit), *self.shape)
-        distribution = elementwise(cast(self.distribution))
+        distribution = elementwise(self.distribution)
         if _is_gaussian(distribution):
             return _colour(distribution, normal_quantile(unit))
         return call_widest(lambda d, u: d.quantile(u), distribution, unit)
 
     def from_normal(self, latent: Float[Array, " dimension"]) -> PyTree:
-        distribution = elementwise(cast(self.distribution))
+        distribution = elementwise(self.distribution)
         if _is_gaussian(distribution):
             return _colour(distribution, latent.reshape(self.shape))
         return super().from_normal(latent)
@@ -257,9 +272,7 @@ def as_prior(prior: Any, argument: str = "prior") -> Prior:
         parts = ((name, as_prior(part, f"{argument}[{name!r}]")) for name, part in prior.items())
         return Product(Parameters(parts))
     if isinstance(prior, tfd.Distribution):
-        if not _has_quantile(prior):
-            return Sampled(prior)
-        return Transformed(prior, (*prior.batch_shape, *prior.event_shape))
+        return Transformed(prior) if _has_quantile(prior) else Sampled(prior)
     if isinstance(prior, numbers.Real | list | tuple | np.ndarray | jax.Array):
         return Constant(_numbers(prior, argument))  # type: ignore[arg-type]
     if callable(prior) and not isinstance(prior, type):

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PyTree
 def block_size(count: int, cost: int) -> int:
     """How many of `count` items to take at once, if each needs `cost` numbers of scratch space."""
     budget = 2**20 if jax.default_backend() == "cpu" else 2**26
-    blocks = -(-count // max(1, budget // max(cost, 1)))
-    return -(-count // max(blocks, 1))
+    fewest = max(1, -(-count // max(1, budget // max(cost, 1))))
+    blocks = next((n for n in range(fewest, 3 * fewest // 2 + 2) if count % n == 0), fewest)
+    return -(-count // blocks)
 
 
 def map_blocks(function: Callable[[PyTree], PyTree], items: PyTree, cost: int) -> PyTree:
@@ -53,6 +54,25 @@ def _split(items: PyTree, count: int, size: int) -> PyTree:
     index = jnp.minimum(jnp.arange(count + -count % size), count - 1)
     padded = items if count % size == 0 else jax.tree.map(lambda a: a[index], items)
     return jax.tree.map(lambda a: a.reshape(len(index) // size, size, *a.shape[1:]), padded)
+
+
+def sum_exp_product(
+    rows: Float[Array, "rows terms"], columns: Float[Array, "columns terms"]
+) -> Float[Array, " rows"]:
+    """Each row's sum of `exp(rows @ columns.T)`, in tiles that are small in both directions."""
+    count = len(columns)
+    width = block_size(count, 512)
+    tiles = _split(columns, count, width).mT
+    counted = (jnp.arange(len(tiles) * width) < count).reshape(len(tiles), width)
+
+    def block(rows: Array) -> Array:
+        def tile(item: tuple[Array, Array]) -> Array:
+            values = jnp.exp(jnp.dot(rows, item[0], precision="highest"))
+            return (values * item[1] if count % width else values).sum(1)
+
+        return jax.lax.map(tile, (tiles, counted)).sum(0)
+
+    return map_blocks(block, rows, 4 * width)
 
 
 def shifted_exp(table: Float[Array, "*rows n"]) -> tuple[Float[Array, "*rows n"], Array]:

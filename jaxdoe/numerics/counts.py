@@ -29,6 +29,7 @@ def binomial_quantile(
     unit: Float[Array, "*shape"], trials: Float[Array, "*shape"], logit: Float[Array, "*shape"]
 ) -> Array:
     """The smallest number of successes whose distribution function reaches `unit`."""
+    logit = jnp.clip(logit, -40, 40)
     chance, odds = jax.nn.sigmoid(logit), jnp.exp(logit)
     count = _quantile(
         unit,

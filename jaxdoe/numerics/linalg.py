@@ -51,17 +51,21 @@ def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
     order = len(matrix)
     relative, absolute = _rounding(order)
     log_det = deficiency = jnp.zeros(matrix.shape[2])
-    rest = jnp.concatenate([matrix, rows])
-    whitened = []
-    for j in range(order):
-        floor = relative * jax.lax.stop_gradient(matrix[j, j]) + absolute
-        lost = rest[0, 0] <= floor
-        pivot = jnp.where(lost, floor, rest[0, 0])
-        column = rest[1:, 0] * jax.lax.rsqrt(pivot)
+    lower = [[matrix[i, j] for j in range(i + 1)] for i in range(order)]
+    columns = list(jnp.unstack(rows, axis=1))
+    for k in range(order):
+        floor = relative * jax.lax.stop_gradient(matrix[k, k]) + absolute
+        lost = lower[k][k] <= floor
+        pivot = jnp.where(lost, floor, lower[k][k])
         log_det, deficiency = log_det + jnp.log(pivot), deficiency + lost
-        whitened.append(column[order - j - 1 :])
-        rest = rest[1:, 1:] - column[:, None] * jnp.where(lost, 0, column[: order - j - 1])
-    return Elimination(log_det, jnp.stack(whitened, axis=1), deficiency)
+        inverse = jnp.where(lost, 0, 1) / pivot
+        for i in range(k + 1, order):
+            multiplier = lower[i][k] * inverse
+            columns[i] -= multiplier * columns[k]
+            for j in range(k + 1, i + 1):
+                lower[i][j] -= multiplier * lower[j][k]
+        columns[k] /= jnp.sqrt(pivot)
+    return Elimination(log_det, jnp.stack(columns, axis=1), deficiency)
 
 
 def _lapack(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:

@@ -1,16 +1,55 @@
 """Questions about a function that tracing answers without running it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
 
-def dependence(function: Callable[[PyTree], PyTree], argument: PyTree) -> list[frozenset[int]]:
-    """For each leaf of the result, the leaves of `argument` that it may depend on."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    sources = {id(variable): frozenset([i]) for i, variable in enumerate(jaxpr.invars)}
-    for equation in jaxpr.eqns:
+class Traced(NamedTuple):
+    """A function that has been traced once, and what that showed."""
+
+    function: Callable[[PyTree], PyTree]  # replays the trace, for arguments of the same shape
+    shapes: PyTree
+    sources: list[frozenset[int]]  # for each result leaf, the argument leaves that it may depend on
+
+
+def trace(function: Callable[[PyTree], PyTree], argument: PyTree) -> Traced:
+    """Trace a function of one argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    sources = {id(variable): frozenset([i]) for i, variable in enumerate(closed.jaxpr.invars)}
+    for equation in closed.jaxpr.eqns:
         reached = frozenset().union(*(sources.get(id(v), ()) for v in equation.invars))
         sources.update((id(variable), reached) for variable in equation.outvars)
-    return [sources.get(id(variable), frozenset()) for variable in jaxpr.outvars]
+
+    def replay(argument: PyTree) -> PyTree:
+        results = jaxpr_as_fun(closed)(*jax.tree.leaves(argument))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return Traced(replay, shapes, [sources.get(id(v), frozenset()) for v in closed.jaxpr.outvars])
+
+
+_LINEAR = frozenset(
+    "add add_any broadcast_in_dim concatenate copy copy_p neg reduce_sum reshape slice split squeeze "
+    "stack sub transpose unstack".split()
+)
+
+
+def is_affine(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether a function is surely affine. Its derivative cannot tell, since steps have none."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    degrees = {id(variable): 1 for variable in jaxpr.invars}
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, [degrees.get(id(v), 0) for v in equation.invars]
+        if name in ("mul", "dot_general"):
+            degree = sum(inputs)
+        elif name in ("div", "gather", "dynamic_slice"):
+            degree = inputs[0] + 2 * sum(inputs[1:])
+        elif name == "convert_element_type":
+            degree = inputs[0] * (1 if equation.params["new_dtype"].kind == "f" else 2)
+        else:
+            degree = max(inputs, default=0) * (1 if name in _LINEAR else 2)
+        degrees.update((id(variable), min(degree, 2)) for variable in equation.outvars)
+    return all(degrees.get(id(variable), 0) <= 1 for variable in jaxpr.outvars)

@@ -65,7 +65,7 @@ class Result:
         starts = len(self.start_designs)
         lines = [
             f"{self.utility}: {self.estimate}",
-            f"{len(self.design)} runs, from {starts} start{'s' * (starts > 1)} in {self.seconds:.1f} s",
+            f"{len(self.design)} runs; {starts} start{'s' * (starts > 1)}; {self.seconds:.1f} s",
             *(f"  {note}" for note in self.notes),
             self.design.to_string(max_rows=60),
         ]

@@ -1,6 +1,7 @@
 """The driver: takes many starts through a plan, shows progress, and ranks the designs."""
 
 import dataclasses
+import os
 import threading
 import time
 from typing import NamedTuple
@@ -36,10 +37,16 @@ class Outcome:
     scores: Float[np.ndarray, " starts"]
     leaders: list[int]
     records: list[Record]
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def drive(
-    plan: Plan, region: Region, designs: Designs, key: PRNGKeyArray, progress: bool
+    plan: Plan,
+    region: Region,
+    designs: Designs,
+    key: PRNGKeyArray,
+    progress: bool,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Outcome:
     """Run a plan from each starting design."""
     outcome = Outcome(designs.copy(), np.full(len(designs), np.nan), list(range(len(designs))), [])

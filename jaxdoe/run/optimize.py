@@ -1,5 +1,6 @@
 """`optimize`: find an exact design."""
 
+import os
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -35,6 +36,7 @@ def optimize(
     init: Any = None,
     existing: Any = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the runs with the highest expected utility.
 
@@ -48,6 +50,7 @@ def optimize(
         init: A starting design for the new runs, or a list of them. Any further starts are random.
         existing: Runs already made. They stay as they are, and come first in the design.
         progress: Whether to show a progress bar when the work is long.
+        checkpoint: A folder in which to save progress. The same call resumes from it.
     """
     began, key = time.perf_counter(), as_key(key)
     objective, search = bind(utility, space), Auto() if search is None else search
@@ -71,8 +74,8 @@ def optimize(
     designs = latin_hypercubes(problem.region, start_key, starts or len(given) or plan.starts)
     for number, design in enumerate(given):
         designs[number] = design
-    outcome = drive(plan, problem.region, designs, search_key, progress)
-    notes = [stage.note or str(stage.algorithm) for stage in plan.stages]
+    outcome = drive(plan, problem.region, designs, search_key, progress, checkpoint)
+    notes = [stage.note or str(stage.algorithm) for stage in plan.stages] + outcome.notes
     best = outcome.designs[outcome.leaders[0]]
     if given:
         best = _best_of(plan, np.array([best, *given]), init_key, notes)

@@ -65,7 +65,7 @@ class Emulator(eqx.Module):
 
     def __call__(self, positions: Float[Array, " new"]) -> Float[Array, " new"]:
         correlation = jnp.exp(-self.decay * (self.positions[:, None] - positions) ** 2)
-        return self.mean + (self.coefficients[:, None] * correlation).sum(0)
+        return self.mean + self.coefficients @ correlation
 
 
 def _score(

@@ -1,5 +1,6 @@
 """Estimators: the user's choice of how an expected utility is computed."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,14 @@ class Question(NamedTuple):
     model: AbstractModel
     target: Target
     columns: Columns
+
+
+class Sizes(NamedTuple):
+    """Monte Carlo sizes, and whether the user chose them."""
+
+    outer: int
+    inner: int
+    fixed: bool
 
 
 class Estimator(eqx.Module):
@@ -64,21 +73,43 @@ class NestedMC(Estimator):
         self.inner = None if inner is None else check_count("inner", inner, 2, MOST_DRAWS)
 
     def bayesian(self, question: Question, gain: bool) -> Objective:
-        kind = Marginal if gain and not question.target.whole else Nested
-        return kind(
-            GeneralForm(likelihood_of(question), single=False),
-            question.target,
-            question.columns,
-            gain,
-            size=self.outer or self.inner or DEFAULT_DRAWS,
-            inner=self.inner or self.outer or DEFAULT_DRAWS,
-            fixed=bool(self.outer or self.inner),
-        )
+        size, inner = self.outer or self.inner, self.inner or self.outer
+        sizes = Sizes(size or DEFAULT_DRAWS, inner or DEFAULT_DRAWS, size is not None)
+        return nested_objective(question.model, question, gain, sizes)
 
     def information(self, question: Question, criterion: Criterion) -> Objective:
-        size, fixed = self.outer or DEFAULT_DRAWS, self.outer is not None
-        model = likelihood_of(question)
-        return Information(model, question.target, criterion, question.columns, size, fixed)
+        sizes = Sizes(self.outer or DEFAULT_DRAWS, 0, self.outer is not None)
+        return information_objective(question.model, question, criterion, sizes)
+
+
+# A kind of model that needs its own estimator or objective registers it with one of these three.
+
+
+@functools.singledispatch
+def default_estimator(model: AbstractModel) -> Estimator:
+    """The estimator to use when the user names none."""
+    return NestedMC()
+
+
+@functools.singledispatch
+def nested_objective(
+    model: AbstractModel, question: Question, gain: bool, sizes: Sizes
+) -> Objective:
+    """Information gain or squared error by nested Monte Carlo."""
+    kind = Marginal if gain and not question.target.whole else Nested
+    form = GeneralForm(likelihood_of(question), single=False)
+    return kind(form, question.target, question.columns, gain, *sizes)
+
+
+@functools.singledispatch
+def information_objective(
+    model: AbstractModel, question: Question, criterion: Criterion, sizes: Sizes
+) -> Objective:
+    """The prior mean of a criterion of the information matrix."""
+    model = likelihood_of(question)
+    return Information(
+        model, question.target, criterion, question.columns, sizes.outer, sizes.fixed
+    )
 
 
 def likelihood_of(question: Question) -> Likelihood:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxdoe.models.fisher import Fisher, fisher, information
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
-from jaxdoe.numerics.blocks import map_items
+from jaxdoe.numerics.blocks import map_blocks, map_items
 from jaxdoe.numerics.linalg import eliminate, gram
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
@@ -57,8 +57,10 @@ class PriorPoints(NamedTuple):
 
     thetas: PyTree
     weights: PerDraw
-    slopes: Slopes | None
-    precision: Matrices | None = None  # information that is there before any run
+    slopes: Float[Array, "draws targets parameters"] | None
+    precision: Float[Array, "draws parameters parameters"] | None = (
+        None  # information that is there before any run
+    )
 
 
 class Information(Objective):
@@ -79,33 +81,30 @@ class Information(Objective):
 
     def cost(self, runs: int) -> int:
         order = len(self.model.labels())
-        return min(self.size, self.model.prior.atoms or self.size) * order * (runs + 4 * order)
+        return min(self.size, self.model.prior.atoms or self.size) * order * (2 * runs + 8 * order)
 
     def draw(self, key: PRNGKeyArray, runs: int) -> PriorPoints:
         thetas, weights = self.model.prior.weighted(key, self.size)
-        slopes = None if self.target.whole else jax.vmap(self.target.slopes, out_axes=-1)(thetas)
+        slopes = None if self.target.whole else jax.vmap(self.target.slopes)(thetas)
         return PriorPoints(thetas, weights, slopes)
 
     def matrices(self, design: Design, draws: PriorPoints) -> Matrices:
         """A design's information matrix at each draw."""
         total = information(self.model, draws.thetas, self.columns.settings(design))
-        return total if draws.precision is None else total + draws.precision
+        return total if draws.precision is None else total + jnp.moveaxis(draws.precision, 0, -1)
 
-    def score(self, matrices: Matrices, draws: PriorPoints) -> PerDraw:
-        """The criterion, less a penalty that ranks singular matrices below all others."""
-        values, deficiency = self.criterion(matrices, draws.slopes)
-        return values - deficiency * (_SINGULAR_PENALTY + jnp.abs(values))
+    def measure(self, matrices: Matrices, draws: PriorPoints) -> tuple[PerDraw, PerDraw]:
+        """The criterion at each draw, and how far each matrix is short of full rank."""
+        slopes = None if draws.slopes is None else jnp.moveaxis(draws.slopes, 0, -1)
+        return self.criterion(matrices, slopes)
 
     def terms(self, design: Design, draws: PriorPoints) -> Terms:
-        return Terms(self.score(self.matrices(design, draws), draws), draws.weights)
+        return Terms(_penalised(*self._measure_design(design, draws)), draws.weights)
 
     def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         draws = self.draw(key, len(design))
-        matrices = self.matrices(design, draws)
-        singular = self.criterion(matrices, draws.slopes)[1].any()
-        return jnp.full(
-            3, jnp.where(singular, -jnp.inf, self.score(matrices, draws) @ draws.weights)
-        )
+        values, deficiency = self._measure_design(design, draws)
+        return jnp.full(3, jnp.where(deficiency.any(), -jnp.inf, values @ draws.weights))
 
     def hold(self, design: Design, draws: PriorPoints) -> Held:
         return Held(design, draws, self.matrices(design, draws) if self.model.independent else None)
@@ -166,14 +165,26 @@ class Information(Objective):
     def _pilot(self, design: np.ndarray) -> tuple[Array, Fisher]:
         return _pilot(self.model, self.target, self.columns, design)
 
+    def _measure_design(self, design: Design, draws: PriorPoints) -> tuple[PerDraw, PerDraw]:
+        cost = self.cost(len(design)) // len(draws.weights)
+        return map_blocks(lambda some: self.measure(self.matrices(design, some), some), draws, cost)
+
     def _one(self, row: Run, draws: PriorPoints) -> Matrices:
         return information(self.model, draws.thetas, self.columns.settings(row[None]))
 
     def _with_each(self, base: Matrices, rows: Rows, draws: PriorPoints, sign: int = 1) -> Array:
         def value(row: Run) -> Array:
-            return self.score(base + sign * self._one(row, draws), draws) @ draws.weights
+            return (
+                _penalised(*self.measure(base + sign * self._one(row, draws), draws))
+                @ draws.weights
+            )
 
         return map_items(value, rows, 4 * base.size)
+
+
+def _penalised(values: PerDraw, deficiency: PerDraw) -> PerDraw:
+    """Rank singular matrices below all others, and by how singular they are."""
+    return values - deficiency * (_SINGULAR_PENALTY + jnp.abs(values))
 
 
 @eqx.filter_jit

@@ -15,11 +15,11 @@ from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import choose, take
 from jaxdoe.numerics.sobol import sobol
-from jaxdoe.numerics.tracing import dependence
+from jaxdoe.numerics.tracing import trace
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.objective import Designs, Objective, Scalar, Terms, Traits, replace
-from jaxdoe.utilities.posterior import Posterior, Targets, score_surrogate, summarise
+from jaxdoe.utilities.posterior import Posterior, Targets, log_evidence, score_surrogate, summarise
 from jaxdoe.utilities.tables import Data, Form, GeneralForm, ProductForm
 
 _PILOT_DRAWS = 512
@@ -146,7 +146,7 @@ class Nested(Objective):
         if log_base is not None:
             return self._assess_outcomes(data, log_base, x, origin, inner_key, effort)
         own = self.form.paired(data, predicted, x)
-        others = self._posterior(data, x, origin, inner_key, effort, self.inner)
+        others = self._posterior(data, x, origin, inner_key, effort, self.inner, own)
         if self.gain:
             joined = self._with_own(others, Posterior(own), effort)
             return bracket((own - joined.log_evidence).mean(), (own - others.log_evidence).mean())
@@ -180,14 +180,17 @@ class Nested(Objective):
         key: PRNGKeyArray,
         effort: Index,
         count: int,
-        *,
-        divergence: bool = False,
+        own: Array | None = None,
     ) -> Posterior:
         """Posteriors from `effort` batches of `count` fresh draws, in the memory of one batch."""
+
+        divergence = self.gain and own is None
 
         def batch(number: Index) -> Posterior:
             thetas, weights = self.model.prior.weighted(jax.random.fold_in(key, number), count)
             table = self.form.table(data, self.form.predict(thetas, x), x, jnp.log(weights))
+            if self.gain and own is not None:
+                return Posterior(log_evidence(table, jnp.log(weights), own))
             targets = None if self.gain else jax.vmap(self.target)(thetas) - origin
             return summarise(table, jnp.log(weights), targets, divergence=divergence)
 
@@ -215,7 +218,7 @@ class Nested(Objective):
         """
         count = self.inner if self.model.prior.fits(self.inner) else -(-self.inner // 2)
         halves = jax.lax.map(
-            lambda key: self._posterior(data, x, origin, key, effort, count, divergence=self.gain),
+            lambda key: self._posterior(data, x, origin, key, effort, count),
             jax.random.split(key),
         )
         chance = jnp.exp(halves.log_evidence + log_base)
@@ -241,11 +244,11 @@ class Nested(Objective):
     def _data(self, predicted: PyTree, x: Settings, draws: Sample) -> tuple[Data, Array | None]:
         """Simulated data; or, where outcomes are few, all of them and their log base measure."""
         if self.outcomes and isinstance(self.form, ProductForm):
-            shape = predicted[0].shape[1:]
+            shape = predicted.values[0].shape[1:]
             if self.outcomes ** math.prod(shape) <= self.size:
                 grid = np.indices((self.outcomes,) * math.prod(shape), dtype=float)
                 y = jnp.asarray(grid.reshape(math.prod(shape), -1).T.reshape(-1, *shape))
-                log_base = self.form.family.log_base(y, take(predicted, 0)).sum((1, 2))
+                log_base = self.form.family.log_base(y, take(predicted.values, 0)).sum((1, 2))
                 return Data(y), log_base
         return self._simulate(predicted, x, draws), None
 
@@ -287,6 +290,6 @@ def _pilot(model: Likelihood, target: Target, columns: Columns, design: Design) 
     def count(x: Settings) -> Array | None:
         return family.outcomes(model.values(family, take(thetas, 0), x)) if family else None
 
-    outcomes = None if any(dependence(count, x)) else count(x)
+    outcomes = None if any(trace(count, x).sources) else count(x)
     rounding = form.rounding(data, predicted, x)
     return _Pilot(family, defined, rounding, None if outcomes is None else outcomes.max())

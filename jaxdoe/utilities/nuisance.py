@@ -75,7 +75,7 @@ class Marginal(Nested):
         outer_key, inner_key, cell_key = jax.random.split(key, 3)
         thetas, predicted, data, _ = self._outer(x, outer_key, len(design))
         own = self.form.paired(data, predicted, x)
-        others = self._posterior(data, x, jnp.zeros(0), inner_key, effort, self.inner)
+        others = self._posterior(data, x, jnp.zeros(0), inner_key, effort, self.inner, own)
         joined = self._with_own(others, Posterior(own), effort)
 
         def add_batch(number: Index, total: Array) -> Array:

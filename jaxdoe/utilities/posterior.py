@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxdoe.numerics.blocks import map_blocks, shifted_exp, sum_blocks
+from jaxdoe.numerics.blocks import map_blocks, shifted_exp, sum_blocks, sum_exp_product
 from jaxdoe.utilities.tables import Table, stop
 
 Column = Float[Array, " rows"]
 Targets = Float[Array, "draws targets"]
+
+_HEADROOM = 40.0
 
 
 class Posterior(NamedTuple):
@@ -68,6 +70,27 @@ def summarise(
     )
 
 
+def log_evidence(table: Table, log_weights: Array, own: Column) -> Column:
+    """Each row's evidence alone, given the log-likelihood of the draw that generated it.
+
+    No other draw fits e^40 times better than that one, except with probability e^-40. So it can
+    stand in for the row's maximum, which saves a pass and lets the table be tiled.
+    """
+
+    def general() -> Column:
+        return summarise(table, log_weights, None).log_evidence
+
+    if table.columns is None:
+        return general()
+    shift = (own - table.offsets - _HEADROOM).astype(table.rows.dtype)
+    rows = jnp.column_stack([table.rows, -shift])
+    sums = sum_exp_product(rows, jnp.pad(table.columns, ((0, 0), (0, 1)), constant_values=1))
+    in_range = ((sums > 1e-30) & (sums < 1e37)).all()
+    return jax.lax.cond(
+        in_range, lambda: jnp.log(sums.astype(float)) + shift + table.offsets, general
+    )
+
+
 def score_surrogate(
     table: Table, log_weights: Array, targets: Targets | None, log_base: Column | None
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -80,7 +103,7 @@ def score_surrogate(
     count = len(table.offsets)
 
     def block(items: PyTree, share: Column) -> tuple[Array, Array]:
-        rows, offsets = items
+        rows, offsets, moving = items
         entries = table.block(rows)
         scaled, shift = shifted_exp(stop(entries))
         total = scaled.sum(1)
@@ -98,11 +121,11 @@ def score_surrogate(
         baseline = (value / jnp.maximum(share.sum(), 1e-30)).astype(scaled.dtype)
         pull = scaled * (utility - baseline * (log_base is None))
         pull = stop(pull * (share / total).astype(scaled.dtype)[:, None])
-        return (pull * _finite(entries)).sum().astype(float), stop(value)
+        return (pull * _finite(entries)).sum() + pull.sum(1).astype(float) @ moving, stop(value)
 
     offsets = stop(table.offsets + (0 if log_base is None else log_base))
     shares = jnp.full(count, 1 / count if log_base is None else 1.0)
-    return sum_blocks(block, (table.rows, offsets), shares, table.cost)
+    return sum_blocks(block, (table.rows, offsets, table.offsets), shares, table.cost)
 
 
 def _powers(targets: Targets) -> Array:

@@ -16,8 +16,10 @@ from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
 from jaxdoe.models.families import Family, Values
 from jaxdoe.models.model import Likelihood
+from jaxdoe.models.parameters import flatten, unflatten
 from jaxdoe.models.priors import take
 from jaxdoe.numerics.precision import cast
+from jaxdoe.numerics.tracing import is_affine
 
 stop = jax.lax.stop_gradient
 
@@ -36,6 +38,7 @@ class Table(NamedTuple):
     block: Callable[[PyTree], Float[Array, "rows draws"]]
     offsets: Float[Array, " rows"]
     cost: int  # scratch numbers for each row
+    columns: Float[Array, "draws terms"] | None = None  # if `block` is `rows @ columns.T`
 
 
 class Form(eqx.Module):
@@ -78,6 +81,13 @@ class Form(eqx.Module):
         return jnp.float32 if self.single else float
 
 
+class Predicted(NamedTuple):
+    """A family's values at each draw, and the draws as flat vectors."""
+
+    values: Values
+    vectors: Float[Array, "draws parameters"]
+
+
 class ProductForm(Form):
     """Sufficient statistics times natural parameters."""
 
@@ -89,49 +99,77 @@ class ProductForm(Form):
     def pathwise(self, theta: PyTree, x: Settings) -> bool:
         return not self.family.discrete
 
-    def predict(self, thetas: PyTree, x: Settings) -> Values:
-        return jax.vmap(lambda theta: self.model.values(self.family, theta, x))(thetas)
+    def predict(self, thetas: PyTree, x: Settings) -> Predicted:
+        return jax.vmap(lambda t: Predicted(self.model.values(self.family, t, x), flatten(t)))(
+            thetas
+        )
 
-    def simulate(self, predicted: Values, x: Settings, noise: Array, key: PRNGKeyArray) -> Data:
-        source = stop(predicted) if self.family.discrete else predicted
-        noise = noise[:, : source[0].shape[1], : source[0].shape[2]]  # it may allow for more runs
-        return Data(self.family.simulate(source, noise, key), stop(predicted[0].mean(0)))
+    def simulate(self, predicted: Predicted, x: Settings, noise: Array, key: PRNGKeyArray) -> Data:
+        values = stop(predicted.values) if self.family.discrete else predicted.values
+        noise = noise[:, : values[0].shape[1], : values[0].shape[2]]  # it may allow for more runs
+        return Data(self.family.simulate(values, noise, key), stop(values[0].mean(0)))
 
-    def paired(self, data: Data, predicted: Values, x: Settings) -> Float[Array, " rows"]:
+    def paired(self, data: Data, predicted: Predicted, x: Settings) -> Float[Array, " rows"]:
         natural, normaliser = self._natural(data, predicted)
         return (self._statistics(data) * natural).sum(1) - normaliser
 
-    def table(self, data: Data, predicted: Values, x: Settings, log_weights: Array) -> Table:
-        rows, columns, offsets = self._centred(data, predicted, log_weights)
-        columns = columns.T.astype(self.dtype)
-        return Table(
-            rows.astype(self.dtype),
-            lambda rows: jnp.dot(rows, columns, precision="highest"),
-            offsets,
-            columns.shape[1],
-        )
+    def table(self, data: Data, predicted: Predicted, x: Settings, log_weights: Array) -> Table:
+        rows, columns, offsets = self._centred(data, predicted, x, log_weights)
+        columns = columns.astype(self.dtype)
 
-    def rounding(self, data: Data, predicted: Values, x: Settings) -> Float[Array, ""]:
-        rows, columns, _ = self._centred(data, predicted, jnp.zeros(()))
+        def block(rows: Array) -> Array:
+            return jnp.dot(rows, columns.T, precision="highest")
+
+        return Table(rows.astype(self.dtype), block, offsets, len(columns), columns)
+
+    def rounding(self, data: Data, predicted: Predicted, x: Settings) -> Float[Array, ""]:
+        rows, columns, _ = self._centred(data, predicted, x, jnp.zeros(()))
         return jnp.abs(rows * columns).sum(1).mean() * jnp.finfo(jnp.float32).eps
 
     def _statistics(self, data: Data) -> Float[Array, "rows terms"]:
         return self.family.statistics(data.y, data.centre).reshape(len(data.y), -1)
 
-    def _natural(self, data: Data, predicted: Values) -> tuple[Array, Array]:
-        natural, normaliser = self.family.natural(predicted, data.centre)
-        return natural.reshape(len(natural), -1), normaliser.sum((1, 2))
+    def _natural(self, data: Data, predicted: Predicted) -> tuple[Array, Array]:
+        natural, normaliser = self.family.natural(predicted.values, data.centre)
+        normaliser = normaliser.reshape(len(natural), -1)
+        # As a product this sum stays apart from the logs before it, which XLA would not vectorise.
+        return natural.reshape(len(natural), -1), normaliser @ jnp.ones(normaliser.shape[1])
 
-    def _centred(self, data: Data, predicted: Values, log_weights: Array) -> tuple[Array, ...]:
+    def _centred(
+        self, data: Data, predicted: Predicted, x: Settings, log_weights: Array
+    ) -> tuple[Array, ...]:
         """Both factors less their means, so that float32 loses the least."""
         statistics = self._statistics(data)
         natural, normaliser = self._natural(data, predicted)
-        typical, middle = stop(statistics.mean(0)), stop(natural.mean(0))
+        typical = stop(statistics.mean(0))
         constant = natural @ typical - normaliser + log_weights
-        level = stop(constant.max())
-        rows = jnp.column_stack([statistics - typical, jnp.ones(len(statistics))])
-        columns = jnp.column_stack([natural - middle, constant - level])
-        return rows, columns, rows[:, :-1] @ middle + level
+        rows, level = statistics - typical, stop(constant.max())
+        slopes = self._linear_slopes(x)
+        if slopes is None:
+            middle = stop(natural.mean(0))
+            columns, offsets = natural - middle, rows @ middle
+        else:  # the product needs a term for each parameter, not for each run
+            centre = predicted.vectors.mean(0)
+            middle = natural[0] + slopes @ (centre - predicted.vectors[0])
+            rows, columns, offsets = rows @ slopes, predicted.vectors - centre, rows @ middle
+        rows = jnp.column_stack([rows, jnp.ones(len(rows))])
+        return rows, jnp.column_stack([columns, constant - level]), offsets + level
+
+    def _linear_slopes(self, x: Settings) -> Float[Array, "terms parameters"] | None:
+        """The natural parameters' slopes, if they are the same at every theta and that saves work."""
+        if not self.family.discrete:
+            return None
+        like = self.model.prior.template()
+
+        def natural(vector: Array) -> Array:
+            return self.model.values(self.family, unflatten(vector, like), x)[0].ravel()
+
+        origin = jnp.zeros(jax.eval_shape(flatten, like).shape)
+        if jax.eval_shape(natural, origin).size <= 2 * len(origin) or not is_affine(
+            natural, origin
+        ):
+            return None
+        return jax.jacfwd(natural)(origin)
 
 
 class GeneralForm(Form):

@@ -8,7 +8,7 @@ from jaxdoe.checks import check_type
 from jaxdoe.models.model import AbstractModel
 from jaxdoe.models.parameters import Of, Target
 from jaxdoe.space.space import Space
-from jaxdoe.utilities.estimators import Estimator, NestedMC, Question
+from jaxdoe.utilities.estimators import Estimator, Question, default_estimator
 from jaxdoe.utilities.information import LogDeterminant, Trace
 from jaxdoe.utilities.objective import Objective
 
@@ -49,7 +49,7 @@ class ModelUtility(Utility):
         return Question(model, Target.read(self.of, model.labels()), space.columns)
 
     def _estimator(self) -> Estimator:
-        return self.estimator or NestedMC()
+        return self.estimator or default_estimator(self.model)
 
     def _bayesian(self, space: Space, gain: bool) -> Objective:
         question = self.question(space)

@@ -1,0 +1,93 @@
+"""The numerical building blocks against NumPy and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from jaxdoe.numerics import blocks, counts, linalg, sobol, tracing
+
+eliminate = jax.jit(linalg.eliminate)
+
+
+@given(st.sampled_from([1, 4, 12]), st.integers(0, 1000))
+def test_elimination_matches_numpy_in_any_units(order, seed):
+    random = np.random.default_rng(seed)
+    roots = random.normal(size=(3, order + 3, order))
+    scales, rows = 10.0 ** random.uniform(-6, 6, order), random.normal(size=(2, order))
+    matrices = roots.mT @ roots
+    with jax.enable_x64(True):
+        scaled = np.moveaxis(matrices * scales * scales[:, None], 0, -1)
+        log_det, whitened, deficiency = map(
+            np.asarray, eliminate(scaled, (rows * scales)[..., None])
+        )
+    np.testing.assert_allclose(
+        log_det, np.linalg.slogdet(matrices)[1] + 2 * np.log(scales).sum(), atol=1e-8
+    )
+    np.testing.assert_allclose(
+        np.einsum("ipb,jpb->bij", whitened, whitened),
+        rows @ np.linalg.inv(matrices) @ rows.T,
+        rtol=1e-7,
+    )
+    assert not deficiency.any()
+
+
+@pytest.mark.parametrize("order", [5, 8, 12, 40])
+def test_singular_matrices_are_counted_and_stay_finite(order, x64):
+    roots = np.random.default_rng(0).normal(size=(300, order - 1, order))
+    result = eliminate(np.moveaxis(roots.mT @ roots, 0, -1))
+    assert (result.deficiency >= 1).all()
+    assert np.isfinite(result.log_det).all()
+
+
+def test_sobol_points_are_stratified_and_uniform(x64):
+    draw = jax.jit(lambda key: sobol.sobol(key, 256, 70))
+    points = np.asarray(draw(jax.random.key(0)))
+    assert (np.sort(np.floor(points[:, :64] * 256), axis=0) == np.arange(256)[:, None]).all()
+    assert len({tuple(cell) for cell in np.floor(points[:, :2] * 16)}) == 256
+    first = np.array([draw(jax.random.key(k))[3] for k in range(300)])
+    assert stats.kstest(first.ravel(), "uniform").pvalue > 0.001
+    assert np.abs(np.corrcoef(points[:, 64:].T) - np.eye(6)).max() < 0.25
+
+
+def test_count_quantiles_match_scipy(x64):
+    unit = np.random.default_rng(0).random((2000, 1))
+    rates = np.broadcast_to([1e-9, 0.3, 7.0, 350.0, 5e4], (2000, 5))
+    wrong = counts.poisson_quantile(unit, rates) != stats.poisson.ppf(unit, rates)
+    assert not wrong[:, :4].any() and wrong.mean() < 0.001
+    trials, logits = np.broadcast_arrays(
+        [0.0, 1, 12, 900, 900, 1e6], [0.0, -1, 2, 0.3, 35, -1] + 0 * unit
+    )
+    wrong = counts.binomial_quantile(unit, trials, logits) != stats.binom.ppf(
+        unit, trials, special.expit(logits)
+    )
+    assert not wrong[:, :5].any() and wrong.mean() < 0.001
+
+
+def test_blocked_sums_match_whole_ones_when_blocks_do_not_divide(x64):
+    random = np.random.default_rng(0)
+    rows, columns = random.normal(size=(211, 3)), random.normal(size=(5003, 3))
+    truth = special.logsumexp(rows @ columns.T, axis=1)
+    np.testing.assert_allclose(
+        np.log(blocks.sum_exp_product(jnp.array(rows), jnp.array(columns))), truth
+    )
+    blocked = blocks.map_blocks(lambda r: blocks.log_sum_exp(r @ columns.T), jnp.array(rows), 2**15)
+    np.testing.assert_allclose(blocked, truth)
+    total = blocks.sum_blocks(lambda r, w: w @ r, jnp.array(rows), jnp.ones(211), 2**15)
+    np.testing.assert_allclose(total, rows.sum(0))
+
+
+def test_only_affine_functions_are_called_affine():
+    v = jnp.zeros(3)
+    assert tracing.is_affine(lambda v: 1 + v[0] * 2 + v @ jnp.exp(jnp.ones(3)) - v[1:].sum() / 3, v)
+    for curved in (
+        lambda v: v[0] * v[1],
+        jnp.floor,
+        jnp.abs,
+        lambda v: 1 / v,
+        lambda v: v.astype(int) * 1.0,
+    ):
+        assert not tracing.is_affine(curved, v)
