@@ -68,6 +68,6 @@ def logistic_score(design: object, criterion: str) -> float:
 
 
 def published(call: str) -> np.ndarray | None:
-    """A design of Overstall and Woods (2017) on [-1, 1], such as `optdeslrsig(6)`, from acebayes."""
+    """A published design on [-1, 1] from acebayes, such as `optdeslrsig(6)`."""
     numbers = run_r("acebayes", f"d <- {call}; cat(ncol(d), t(d))")
     return None if numbers is None else np.reshape(numbers[1:], (-1, int(numbers[0])))

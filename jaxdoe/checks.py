@@ -72,7 +72,7 @@ def check_number(name: str, value: Any, least: float = -np.inf, most: float = np
     return float(array)
 
 
-def check_type(name: str, value: Any, kind: type, example: str) -> None:
+def check_type(name: str, value: Any, kind: Any, example: str) -> None:
     """Refuse anything but an instance of `kind`, and show what one looks like."""
     if not isinstance(value, kind):
         given = "a class, not an instance" if isinstance(value, type) else type(value).__name__
@@ -94,10 +94,10 @@ def as_key(key: Any) -> PRNGKeyArray:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         seed = int(key) % 2**64
         words = np.array([seed >> 32, seed % 2**32], dtype=np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jax.numpy.asarray(key)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
     raise TypeError(f"`key` must be an int or one JAX key, but it is {key!r}.")

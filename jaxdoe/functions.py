@@ -22,7 +22,8 @@ class Named(dict[str, Any]):
     kind: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(
+        register: Any = jax.tree_util.register_pytree_with_keys
+        register(
             cls,
             lambda named: ([(jax.tree_util.DictKey(k), v) for k, v in named.items()], tuple(named)),
             lambda names, values: cls(zip(names, values, strict=True)),

@@ -23,7 +23,7 @@ def test_defaults_are_the_papers():
 
 def test_poisson_illustration_of_section_2_4():
     model = doe.Model(lambda b, x: tfd.Poisson(log_rate=b * x["x"]), tfd.Normal(0.5, 1.0))
-    result = doe.optimize(doe.DOptimality(model), LINE, 1, search=doe.ACE(), starts=2)
+    result = doe.optimize(doe.DOptimality(model), LINE, 1, search=doe.ACE())
     assert result.design.x[0] == pytest.approx(1, abs=0.01)
     assert result.value == pytest.approx(0.5, abs=0.02)
     value = doe.evaluate(doe.DOptimality(model), LINE, [-0.5]).value

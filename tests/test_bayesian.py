@@ -78,7 +78,12 @@ def grid_of_line():
 
 
 @pytest.mark.parametrize(
-    "prior", [sample_line, tfd.JointDistributionNamed(line_prior()), grid_of_line()]
+    "prior",
+    [
+        sample_line,
+        tfd.JointDistributionNamed({**line_prior(), "b": lambda a: tfd.Normal(0 * a, 0.7)}),
+        grid_of_line(),
+    ],
 )
 def test_other_forms_of_prior(prior):
     utility = doe.NegativeSquaredError(doe.Model(line, prior), estimator=doe.NestedMC(2048))
@@ -207,7 +212,7 @@ def test_score_gradient_matches_the_exact_sum_over_outcomes(utility, x64):
     for objective, tolerance in ((exact, 1e-4), (replace(exact, outcomes=None), 4e-3)):
         value, slope = jax.jit(lambda d, o=objective: o.gradient(d, draws))(design)
         np.testing.assert_allclose(slope, truth, atol=tolerance)
-        assert value == pytest.approx(exact.value(design, draws), abs=tolerance)
+        np.testing.assert_allclose(value, exact.value(design, draws), atol=tolerance)
 
 
 def test_a_changed_constant_is_not_answered_from_the_old_program():

@@ -244,7 +244,7 @@ def family_of(distribution: Any) -> Family | None:
     distribution = elementwise(distribution)
     if type(distribution) is tfd.Multinomial:
         return Multinomial(distribution.event_shape[0])
-    known = {
+    known: dict[type, type[Family]] = {
         tfd.Normal: Normal,
         tfd.MultivariateNormalDiag: Normal,
         tfd.LogNormal: LogNormal,
@@ -255,4 +255,4 @@ def family_of(distribution: Any) -> Family | None:
         tfd.Exponential: Gamma,
     }
     family = known.get(type(distribution))
-    return family() if family else None  # type: ignore[abstract]
+    return family() if family else None

@@ -1,9 +1,9 @@
 """Fisher information by automatic differentiation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,9 @@ from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten, unflatten
-from jaxdoe.models.priors import elementwise
+from jaxdoe.models.priors import independent_parts
 from jaxdoe.numerics.linalg import MOST_UNROLLED
+from jaxdoe.numerics.precision import cast
 from jaxdoe.numerics.tracing import trace
 
 _QUANTILE_NODES = 32
@@ -57,7 +58,7 @@ def information(
     weights, slopes = weights.reshape(draws, -1), slopes.reshape(draws, order, -1)
     if order > MOST_UNROLLED:
         return jnp.einsum("bpu,bqu->pqb", slopes * weights[:, None], slopes, precision="highest")
-    pairs = list(zip(*np.tril_indices(order), strict=True))
+    pairs = [(i, j) for i in range(order) for j in range(i + 1)]
     if weights.shape[1] <= 4:
         terms = [
             [weights[:, u] * slopes[:, i, u] * slopes[:, j, u] for i, j in pairs]
@@ -86,23 +87,35 @@ def _differentiate(
 def _any_response(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:
     """The chain rule: information about a distribution's own parameters, times their slopes."""
 
+    def parts(distribution: Any) -> list[Any]:
+        if (found := independent_parts(distribution)) is None:
+            raise TypeError(
+                "`response` returns a joint distribution whose parts depend on one another, and "
+                "its Fisher information is not available. Use independent parts, a multivariate "
+                "distribution, or InformationGain with estimator=NestedMC()."
+            )
+        return cast(found)
+
     def leaves(distribution: Any) -> list[Array]:
-        return jax.tree.leaves(eqx.filter(elementwise(distribution), eqx.is_inexact_array))
+        return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(parts(distribution))]
 
     _, slopes, moving = _differentiate(lambda t: model.over_units(leaves, t, x), theta)
     index = sorted(moving) or [0]
 
     def own_information(distribution: Any) -> Array:
-        floats, rest = eqx.partition(elementwise(distribution), eqx.is_inexact_array)
-        values, structure = jax.tree.flatten(floats)
+        values, structure = jax.tree.flatten(parts(distribution))
         free = [values[i] for i in index]
 
-        def rebuild(vector: Array) -> Any:
+        def rebuild(number: int, vector: Array) -> Any:
             new = dict(zip(index, unflatten(vector, free), strict=True))
-            merged = [new.get(i, value) for i, value in enumerate(values)]
-            return eqx.combine(jax.tree.unflatten(structure, merged), rest)
+            return jax.tree.unflatten(structure, [new.get(i, v) for i, v in enumerate(values)])[
+                number
+            ]
 
-        return _own_information(rebuild, flatten(free))
+        builders = [
+            functools.partial(rebuild, number) for number in range(len(parts(distribution)))
+        ]
+        return jnp.stack([_own_information(build, flatten(free)) for build in builders]).sum(0)
 
     matrices = model.over_units(own_information, theta, x)
     slope = jnp.concatenate([slopes[i].reshape(*slopes[i].shape[:2], -1) for i in index], -1)
@@ -113,7 +126,7 @@ def _any_response(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:
 def _diagonalise(matrix: Float[Array, "q q"]) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
     """w and L with matrix = L diag(w) L', for a matrix that may be singular."""
 
-    def step(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(rest: Array, j: Array) -> tuple[Array, PyTree]:
         lost = rest[j, j] <= 1e-12 * matrix[j, j]
         column = jnp.where(lost, 0, rest[j] / jnp.where(lost, 1, rest[j, j]))
         return rest - rest[j, j] * jnp.outer(column, column), (rest[j, j], column)
@@ -124,7 +137,7 @@ def _diagonalise(matrix: Float[Array, "q q"]) -> tuple[Float[Array, " q"], Float
 
 def _own_information(rebuild: Callable[[Array], Any], vector: Array) -> Float[Array, "q q"]:
     """The information about a distribution's parameters, by the most exact route that it has."""
-    routes = (_student, _parts, _by_quantiles, _by_divergence, _by_counts)
+    routes = (_student, _by_quantiles, _by_divergence, _by_counts)
     for route in routes:
         try:
             result = route(rebuild, vector)
@@ -135,29 +148,6 @@ def _own_information(rebuild: Callable[[Array], Any], vector: Array) -> Float[Ar
     y = jax.lax.stop_gradient(rebuild(vector).sample(_SCORE_DRAWS, seed=jax.random.key(0)))
     score = jax.jacfwd(lambda v: rebuild(v).log_prob(y))(vector).reshape(-1, len(vector))
     return score.T @ score / _SCORE_DRAWS
-
-
-def _parts(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:
-    """The independent parts of a joint distribution add up."""
-    joint = rebuild(vector)
-    if not isinstance(joint, tfd.JointDistribution):
-        return None
-
-    def parts(joint: Any) -> list[Any]:
-        return jax.tree.leaves(joint.model, is_leaf=lambda d: isinstance(d, tfd.Distribution))
-
-    if not all(isinstance(part, tfd.Distribution) for part in parts(joint)):
-        raise TypeError(
-            "`response` returns a joint distribution whose parts depend on one another, and its "
-            "Fisher information is not available. Use independent parts, a multivariate "
-            "distribution, or InformationGain with estimator=NestedMC()."
-        )
-    return jnp.stack(
-        [
-            _own_information(lambda v, i=i: elementwise(parts(rebuild(v))[i]), vector)  # type: ignore[misc]
-            for i in range(len(parts(joint)))
-        ]
-    ).sum(0)
 
 
 def _student(rebuild: Callable[[Array], Any], vector: Array) -> Array | None:

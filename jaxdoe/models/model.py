@@ -14,9 +14,9 @@ from jaxdoe.checks import check_type
 from jaxdoe.functions import Pure, Settings
 from jaxdoe.models.families import Family, Values, family_of
 from jaxdoe.models.parameters import labels
-from jaxdoe.models.priors import Prior, as_prior, elementwise
+from jaxdoe.models.priors import Prior, as_prior, elementwise, log_density
 from jaxdoe.numerics.precision import call_widest
-from jaxdoe.numerics.tracing import trace
+from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.space import Space
 
 
@@ -36,7 +36,7 @@ class AbstractModel(eqx.Module):
         return _labels(self.prior)
 
 
-@eqx.filter_jit
+@compiled
 def _labels(prior: Prior) -> tuple[str, ...]:
     return labels(prior.template())
 
@@ -64,8 +64,8 @@ class Likelihood(AbstractModel):
         if not isinstance(distribution, tfd.Distribution):
             given = "an array" if eqx.is_array(distribution) else type(distribution).__name__
             raise TypeError(
-                f"`response` must return a TFP distribution, but it returned {given}. Wrap the mean "
-                "in one, as in `tfd.Normal(mean, 1.0)`; join several with "
+                f"`response` must return a TFP distribution, but it returned {given}. Wrap the "
+                "mean in one, as in `tfd.Normal(mean, 1.0)`; join several with "
                 "`tfd.JointDistributionNamed`."
             )
         return distribution
@@ -97,7 +97,7 @@ class Likelihood(AbstractModel):
 
     def log_likelihood(self, theta: PyTree, x: Settings, y: PyTree) -> Float[Array, ""]:
         """The log density of one data set."""
-        return self.over_units(lambda d, y: d.log_prob(y).sum(), theta, x, y).sum()
+        return self.over_units(log_density, theta, x, y).sum()
 
 
 class Model(Likelihood):
@@ -114,7 +114,7 @@ class Model(Likelihood):
     prior: Prior
 
     def __init__(self, response: Callable[..., Any], prior: Any) -> None:
-        check_type("response", response, Callable, "a function of `theta` and `x`")  # type: ignore[arg-type]
+        check_type("response", response, Callable, "a function of `theta` and `x`")
         self.response = Pure(response)
         self.prior = as_prior(prior)
 

@@ -126,7 +126,7 @@ class Draws(Prior):
 class Constant(Prior):
     """A point prior."""
 
-    value: Float[Array, "*shape"]
+    value: Float[np.ndarray, "*shape"]
 
     @property
     def smooth(self) -> bool:
@@ -169,8 +169,7 @@ class Sampled(Prior):
         return _named(call_widest(lambda d: d.sample(len(unit), seed=key), self.distribution))
 
     def log_prob(self, theta: PyTree) -> Float[Array, ""]:
-        theta = dict(theta) if isinstance(theta, Mapping) else theta
-        return call_widest(lambda d, t: d.log_prob(t).sum(), self.distribution, theta)
+        return call_widest(log_density, self.distribution, theta)
 
 
 class Transformed(Sampled):
@@ -210,13 +209,19 @@ class Transformed(Sampled):
 
 
 class Simulated(Prior):
-    """A function from a key to one draw."""
+    """A function from a key to one draw, with its log density if that is known."""
 
     function: Pure
+    density: Pure | None = None
 
     def place(self, unit: Float[Array, "draws 0"], key: PRNGKeyArray) -> PyTree:
         keys = jax.random.split(key, len(unit))
         return _named(jax.vmap(lambda key: call_widest(self.function, key))(keys))
+
+    def log_prob(self, theta: PyTree) -> Float[Array, ""]:
+        if self.density is None:
+            return super().log_prob(theta)
+        return call_widest(self.density, dict(theta) if isinstance(theta, Mapping) else theta)
 
 
 class Product(Prior):
@@ -271,10 +276,16 @@ def as_prior(prior: Any, argument: str = "prior") -> Prior:
     if isinstance(prior, Mapping) and prior:
         parts = ((name, as_prior(part, f"{argument}[{name!r}]")) for name, part in prior.items())
         return Product(Parameters(parts))
+    if isinstance(prior, tfd.JointDistribution):
+        if isinstance(prior.model, Mapping) and independent_parts(prior):
+            return as_prior(dict(prior.model), argument)
+        return Simulated(
+            Pure(lambda key: prior.sample(seed=key)), Pure(lambda t: log_density(prior, t))
+        )
     if isinstance(prior, tfd.Distribution):
         return Transformed(prior) if _has_quantile(prior) else Sampled(prior)
     if isinstance(prior, numbers.Real | list | tuple | np.ndarray | jax.Array):
-        return Constant(_numbers(prior, argument))  # type: ignore[arg-type]
+        return Constant(_numbers(prior, argument))
     if callable(prior) and not isinstance(prior, type):
         return Simulated(Pure(prior))
     raise TypeError(
@@ -288,6 +299,22 @@ def elementwise(distribution: Any) -> Any:
     while isinstance(distribution, tfd.Independent):
         distribution = distribution.distribution
     return distribution
+
+
+def independent_parts(distribution: Any) -> list[Any] | None:
+    """A distribution's independent parts, or `None` for a joint one whose parts are dependent."""
+    if not isinstance(distribution, tfd.JointDistribution):
+        return [elementwise(distribution)]
+    parts = jax.tree.leaves(distribution.model, is_leaf=lambda d: isinstance(d, tfd.Distribution))
+    inner = [independent_parts(p) if isinstance(p, tfd.Distribution) else None for p in parts]
+    return [part for group in inner for part in group or ()] if all(inner) else None
+
+
+def log_density(distribution: Any, value: PyTree) -> Float[Array, ""]:
+    """The log density of one draw, summed over any batch of independent outputs."""
+    joint = isinstance(distribution, tfd.JointDistribution)
+    parts = distribution.log_prob_parts(value) if joint else distribution.log_prob(value)
+    return jnp.stack([part.sum() for part in jax.tree.leaves(parts)]).sum()
 
 
 def take(batch: PyTree, index: Any) -> PyTree:
@@ -316,7 +343,7 @@ def _has_quantile(distribution: Any) -> bool:
     inner = elementwise(distribution)
     if _is_gaussian(inner):
         return True
-    if isinstance(inner, tfd.JointDistribution) or inner.event_shape.rank:
+    if inner.event_shape.rank:
         return False
     try:
         jax.eval_shape(lambda: inner.quantile(0.5))

@@ -1,5 +1,6 @@
 """Factorisations of many small symmetric matrices, with the batch on the last axis."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -39,12 +40,12 @@ def gram(rows: Float[Array, "rows p batch"]) -> Float[Array, "rows rows batch"]:
     """Each batch member's rows times their transpose."""
     if len(rows) > MOST_UNROLLED:
         return jnp.einsum("ipb,jpb->ijb", rows, rows)
-    return sum(column[:, None] * column for column in jnp.unstack(rows, axis=1))  # type: ignore[return-value]
+    return functools.reduce(jnp.add, (c[:, None] * c for c in jnp.unstack(rows, axis=1)))
 
 
 def _rounding(order: int) -> tuple[float, float]:
     """The relative and the absolute size below which a pivot counts as zero."""
-    return 32 * order * epsilon(), float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
+    return 4 * order * epsilon(), float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
 
 
 def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
@@ -53,14 +54,16 @@ def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
     log_det = deficiency = jnp.zeros(matrix.shape[2])
     lower = [[matrix[i, j] for j in range(i + 1)] for i in range(order)]
     columns = list(jnp.unstack(rows, axis=1))
+    errors = [relative * matrix[k, k] + absolute for k in range(order)]
     for k in range(order):
-        floor = relative * jax.lax.stop_gradient(matrix[k, k]) + absolute
+        floor = jax.lax.stop_gradient(errors[k])
         lost = lower[k][k] <= floor
         pivot = jnp.where(lost, floor, lower[k][k])
         log_det, deficiency = log_det + jnp.log(pivot), deficiency + lost
         inverse = jnp.where(lost, 0, 1) / pivot
         for i in range(k + 1, order):
             multiplier = lower[i][k] * inverse
+            errors[i] += multiplier**2 * floor
             columns[i] -= multiplier * columns[k]
             for j in range(k + 1, i + 1):
                 lower[i][j] -= multiplier * lower[j][k]
@@ -73,10 +76,17 @@ def _lapack(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
     relative, absolute = _rounding(order)
     matrix = jnp.moveaxis(matrix, -1, 0)
     diagonal = jax.lax.stop_gradient(jnp.diagonal(matrix, axis1=1, axis2=2))
-    ridge = relative / 8 * diagonal + absolute
+    ridge = relative * diagonal + absolute
     root = jnp.linalg.cholesky(matrix + ridge[:, None] * jnp.eye(order))
     pivots = jnp.diagonal(root, axis1=1, axis2=2) ** 2
-    # A dependent column inherits the ridge of every column that it depends on.
-    lost = pivots <= 64 * order * ridge
+    # A pivot can hide a lost direction. Two inverse iterations find one that only the ridge holds.
+    scale, probe = jnp.sqrt(ridge)[..., None], jnp.cos(jnp.arange(order) ** 2 + 1.0)[:, None]
+    for _ in range(2):
+        probe /= jnp.linalg.norm(probe, axis=-2, keepdims=True)
+        probe = scale * jax.scipy.linalg.cho_solve(
+            (jax.lax.stop_gradient(root), True), scale * probe
+        )
+    hidden = ~(jnp.linalg.norm(probe, axis=(1, 2)) < 0.25)
+    deficiency = jnp.maximum((pivots <= 16 * order * ridge).sum(1, float), 1) * hidden
     whitened = jax.scipy.linalg.solve_triangular(root, rows.transpose(2, 1, 0), lower=True)
-    return Elimination(jnp.log(pivots).sum(1), whitened.transpose(2, 1, 0), lost.sum(1, float))
+    return Elimination(jnp.log(pivots).sum(1), whitened.transpose(2, 1, 0), deficiency)

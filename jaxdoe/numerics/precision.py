@@ -26,7 +26,12 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 def cast(tree: PyTree, dtype: Any = float) -> PyTree:
     """Cast the floating leaves of a pytree, by default to the widest float in force."""
-    return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)
+    return jax.tree.map(
+        lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a,
+        tree,
+        # TFP's joint distributions do not survive flattening.
+        is_leaf=lambda node: hasattr(node, "sample_distributions"),
+    )
 
 
 def call_widest(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -28,7 +28,7 @@ def map_threads(
     XLA spreads only large operations over a CPU's cores, and a search is made of small ones.
     `stopped` is set on an error or an interrupt, so that long calls can return early.
     """
-    wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    wide = jax.enable_x64.value
 
     def call(item: A) -> B:
         with jax.enable_x64(wide):

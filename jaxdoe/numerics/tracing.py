@@ -1,11 +1,19 @@
-"""Questions about a function that tracing answers without running it."""
+"""Compiling a function, and the questions that tracing answers without running it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
+
+R = TypeVar("R")
+
+
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """`jit` with NumPy and JAX arrays as data, and everything else as part of the program."""
+    return eqx.filter_jit(function)
 
 
 class Traced(NamedTuple):
@@ -31,10 +39,11 @@ def trace(function: Callable[[PyTree], PyTree], argument: PyTree) -> Traced:
     return Traced(replay, shapes, [sources.get(id(v), frozenset()) for v in closed.jaxpr.outvars])
 
 
-_LINEAR = frozenset(
-    "add add_any broadcast_in_dim concatenate copy copy_p neg reduce_sum reshape slice split squeeze "
-    "stack sub transpose unstack".split()
-)
+_LINEAR = {
+    *("add", "add_any", "neg", "reduce_sum", "sub"),
+    *("broadcast_in_dim", "concatenate", "copy", "reshape", "slice", "split", "squeeze"),
+    *("stack", "transpose", "unstack"),
+}
 
 
 def is_affine(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:

@@ -6,13 +6,13 @@ import threading
 import time
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm.auto import tqdm
 
 from jaxdoe.numerics.threads import map_threads
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.search.protocol import Algorithm, Cursor, Info, Plan, Problem, advance, begin
 from jaxdoe.space.region import Design, Region
 from jaxdoe.utilities.objective import Designs, Objective
@@ -122,7 +122,7 @@ def _run_stage(
     outcome.records += map_threads(run, outcome.leaders, stopped)
 
 
-@eqx.filter_jit
+@compiled
 def _begin(
     algorithm: Algorithm, problem: Problem, design: Design, key: PRNGKeyArray, place: Array
 ) -> tuple[Cursor, PRNGKeyArray]:
@@ -131,10 +131,10 @@ def _begin(
     return begin(algorithm, problem, design, key), key
 
 
-_advance = eqx.filter_jit(advance)
+_advance = compiled(advance)
 
 
-@eqx.filter_jit
+@compiled
 def _score(objective: Objective, design: Design, key: PRNGKeyArray, sets: Array) -> Array:
     """The total value over `sets[1]` sets of draws, which belong to ranking number `sets[0]`."""
     key = jax.random.fold_in(key, sets[0])

@@ -65,7 +65,7 @@ def optimize(
     runs = _count_runs(space, runs, given, earlier)
     if starts is not None and starts < len(given):
         raise ValueError(
-            f"`starts` is {starts}, but `init` has {len(given)} designs. Raise it or leave it out."
+            f"`starts` is {starts}, but `init` has {len(given)} designs. Raise `starts`."
         )
 
     problem = prepare(utility, space, runs, existing=existing)
@@ -91,7 +91,8 @@ def optimize(
     if np.isneginf(results[:, 0]).any():
         raise ValueError(
             f"The best design found with {runs} runs is singular, or has a utility of minus "
-            "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower prior."
+            "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower "
+            "prior."
         )
     result = summarise(objective, results)
     return Result(

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 Points = Float[Array, " points"]
 Logs = Float[Array, " 2"]
@@ -40,7 +40,7 @@ class Emulator(eqx.Module):
         z = centred / jnp.where(spread > 0, spread, 1)
         squares = (positions[:, None] - positions) ** 2
 
-        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(state: PyTree) -> PyTree:
             logs, best, step, solved, iteration = state
             seeding = iteration < len(_STARTS)
             start = jnp.asarray(_STARTS, float)[jnp.minimum(iteration, len(_STARTS) - 1)]

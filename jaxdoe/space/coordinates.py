@@ -39,7 +39,7 @@ def coordinates(
         sizes[i], masks[i, columns] = len(table), True
         tables[i][: len(table), columns] = table
     directions = np.vstack([directions, np.zeros((len(tabled), count))])
-    return Coordinates(directions, sizes, masks, tables)  # type: ignore[arg-type]
+    return Coordinates._make((directions, sizes, masks, tables))
 
 
 def _directions(normals: np.ndarray, equalities: np.ndarray, continuous: np.ndarray) -> np.ndarray:

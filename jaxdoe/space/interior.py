@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.constraints import Inequality
 from jaxdoe.space.projection import project_run
 from jaxdoe.space.region import Region, Rows
@@ -61,7 +61,7 @@ def _corner(
     return solution.x if solution.status == 0 else None
 
 
-def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> np.ndarray:
+def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> PyTree:
     """Feasible runs spread over the region: by rejection, or else by random walks."""
     random = np.random.default_rng(0)
     found = np.zeros((0, len(region.continuous)))
@@ -85,19 +85,19 @@ def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> 
     return np.asarray(_wander(region, np.resize(found, (POOL, found.shape[1])), jax.random.key(0)))
 
 
-@eqx.filter_jit
+@compiled
 def _try_points(region: Region, unit: Rows) -> tuple[Rows, Bool[Array, " rows"]]:
     rows = region.from_unit(unit)
     return rows, region.contains(rows)
 
 
-@eqx.filter_jit
+@compiled
 def _try_projections(region: Region, rows: Rows) -> tuple[Rows, Bool[Array, " rows"]]:
     rows = jax.vmap(lambda run: project_run(region, run))(rows)
     return rows, region.contains(rows)
 
 
-@eqx.filter_jit
+@compiled
 def _wander(region: Region, rows: Rows, key: PRNGKeyArray) -> Rows:
     """Hit-and-run walks along the region's coordinates."""
 

@@ -39,8 +39,10 @@ def to_frame(factors: Mapping[str, Factor], design: Float[Any, "runs factors"]) 
     """A design array as a table with the user's labels."""
     table = {}
     for (name, factor), column in zip(factors.items(), np.asarray(design, float).T, strict=True):
-        labelled = isinstance(factor, Categorical)
-        table[name] = [factor.levels[round(c)] for c in column] if labelled else column  # type: ignore[union-attr]
+        if isinstance(factor, Categorical):
+            table[name] = [factor.levels[round(code)] for code in column]
+        else:
+            table[name] = column
     return pd.DataFrame(table)
 
 

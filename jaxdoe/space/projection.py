@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxdoe.space.region import Design, Index, Region, Run
 
@@ -45,7 +45,7 @@ def project_run(region: Region, run: Run) -> Run:
         total = jnp.where(equality, total, jnp.maximum(total, 0))
         return run - (total - push) * metric * normal, total
 
-    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def cycle(state: PyTree) -> PyTree:
         run, pushes, clipped, _, rounds = state
         before = run
         planes = region.normals, region.limits, region.equalities, pushes

@@ -152,7 +152,7 @@ class Region(eqx.Module):
         for j in self.gapped:
             room = self.width[j] - (runs - 1) * self.gap[j]
             spaced = self.low[j] + room * (rank + offset)[:, j] / runs + rank[:, j] * self.gap[j]
-            design = design.at[:, j].set(jnp.minimum(spaced, self.high[j]))
+            design = design.at[:, j].set(jnp.clip(spaced, self.low[j], self.high[j]))
 
         def settle(design: Design, run: Index) -> tuple[Design, None]:
             spare = self.points(jax.random.fold_in(key, run), 1024)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -15,12 +14,13 @@ from jaxtyping import Array, Float
 from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_type
 from jaxdoe.functions import Pure
 from jaxdoe.numerics.precision import in_float64
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.constraints import Expression, Inequality, parse
 from jaxdoe.space.coordinates import coordinates
 from jaxdoe.space.factors import Categorical, Continuous, Factor, codes
 from jaxdoe.space.interior import feasible_pool, tighten
 from jaxdoe.space.layout import BLOCK, Columns, to_array, to_frame
-from jaxdoe.space.region import Region
+from jaxdoe.space.region import Design, Region
 
 DesignArray = Float[np.ndarray, "runs factors"]
 
@@ -57,7 +57,7 @@ class Space:
             )
         for name, factor in factors.items():
             check_type("factors", name, str, "a dict whose keys are text")
-            check_type(f"factors[{name!r}]", factor, Factor, "Continuous(0, 1)")  # type: ignore[arg-type]
+            check_type(f"factors[{name!r}]", factor, Factor, "Continuous(0, 1)")
         self.factors: dict[str, Factor] = dict(factors)
         single = isinstance(constraints, str) or callable(constraints)
         self.constraints: tuple[Any, ...] = (constraints,) if single else tuple(constraints or ())
@@ -117,9 +117,8 @@ class Space:
                     "runs, or allow replicates."
                 )
         blocks = self._block_labels(runs, existing[:, -1]) if self.blocks else None
-        return dataclasses.replace(
-            region, runs=runs, existing=existing, blocks=blocks, replicates=self.replicates
-        )
+        arrays: dict[str, Any] = {"existing": existing, "blocks": blocks}
+        return dataclasses.replace(region, runs=runs, replicates=self.replicates, **arrays)
 
     @in_float64
     def violations(self, design: DesignArray, first: int = 0, *, whole: bool = True) -> list[str]:
@@ -127,7 +126,8 @@ class Space:
 
         Runs before `first` are not judged, and the blocks' sizes only if the design is `whole`.
         """
-        region, found = self._one_run, []
+        region = self._one_run
+        found: list[str] = []
 
         def note(broken: np.ndarray, what: str) -> None:
             found.extend(f"run {first + i + 1} {what}" for i in np.flatnonzero(broken[first:])[:1])
@@ -194,7 +194,7 @@ class Space:
                     )
 
     def _check_predicate(self, predicate: Any) -> None:
-        check_type("constraints", predicate, Callable, '["a + b <= 1"], or functions of `x`')  # type: ignore[arg-type]
+        check_type("constraints", predicate, Callable, '["a + b <= 1"], or functions of `x`')
         result = jax.eval_shape(
             lambda run: predicate(self.columns.settings(run)), np.zeros(len(self.factors))
         )
@@ -266,7 +266,7 @@ class Space:
         texts = dict.fromkeys([*(c.text for c in self._linear), *self._texts])
         return dataclasses.replace(
             region, pool=feasible_pool(region, corners, list(map(repr, texts)))
-        )  # type: ignore[arg-type]
+        )
 
     def _check_gap(self, j: int, runs: int, taken: np.ndarray) -> None:
         low, high, gap = (
@@ -286,13 +286,13 @@ class Space:
         left = self.blocks - np.bincount(taken.astype(int), minlength=len(self.blocks))
         if left.sum() != runs or (left < 0).any():
             raise ValueError(
-                f"`blocks` has sizes {list(self.blocks)}, which total {sum(self.blocks)}, but there "
-                f"are {runs + len(taken)} runs{', existing ones included' * bool(len(taken))}. "
-                "Make the block or group sizes match the runs."
+                f"`blocks` has sizes {list(self.blocks)}, which total {sum(self.blocks)}, but the "
+                f"design has {runs} new and {len(taken)} existing runs. Make the block or group "
+                "sizes match the runs."
             )
         return np.repeat(np.arange(len(left), dtype=float), left)
 
 
-@eqx.filter_jit
-def _excesses(region: Region, design: DesignArray) -> Float[Array, "runs predicates"]:
-    return jax.vmap(region.excesses)(design)  # type: ignore[arg-type]
+@compiled
+def _excesses(region: Region, design: Design) -> Float[Array, "runs predicates"]:
+    return jax.vmap(region.excesses)(design)

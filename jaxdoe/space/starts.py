@@ -1,10 +1,10 @@
 """Starting designs."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Region
 
 _MOST_FAILURES = 50
@@ -31,7 +31,7 @@ def latin_hypercubes(
     return np.resize(np.array(designs), (count, *designs[0].shape))
 
 
-@eqx.filter_jit
+@compiled
 def _attempt(region: Region, key: PRNGKeyArray, attempt: Array) -> tuple[Design, Bool[Array, ""]]:
     design = region.sample(jax.random.fold_in(key, attempt))
     return design, region.feasible(design)

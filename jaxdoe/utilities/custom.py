@@ -35,7 +35,7 @@ class CustomUtility(Utility):
     draws: int | None
 
     def __init__(self, fn: Callable[..., Any], *, draws: int | None = None) -> None:
-        check_type("fn", fn, Callable, "a function of `x`, or of `x` and `key`")  # type: ignore[arg-type]
+        check_type("fn", fn, Callable, "a function of `x`, or of `x` and `key`")
         self.fn = Pure(fn)
         self.draws = None if draws is None else check_count("draws", draws, 2, MOST_DRAWS)
 

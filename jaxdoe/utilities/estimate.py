@@ -3,13 +3,13 @@
 import dataclasses
 import math
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdoe.checks import warn
 from jaxdoe.numerics.threads import map_threads, worker_count
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design
 from jaxdoe.utilities.objective import Objective
 
@@ -54,8 +54,8 @@ def replicates(
         objective = objective.share(count)
     groups = np.arange(count).reshape(math.gcd(count, worker_count()), -1)
     results = map_threads(
-        lambda numbers: _assess(objective, design, key, numbers, np.array(effort)), groups
-    )  # type: ignore[arg-type]
+        lambda numbers: _assess(objective, design, key, numbers, np.array(effort)), list(groups)
+    )
     return np.concatenate(results)
 
 
@@ -98,8 +98,8 @@ def summarise(objective: Objective, results: Float[np.ndarray, "replicates 3"]) 
         return Estimate(value, stderr)
     if upper - lower > tolerance and not objective.fixed:
         warn(
-            f"The inner draws could not close the bracket: the utility lies between {lower:.4g} and "
-            f"{upper:.4g}. The experiment is very informative relative to the prior. Use "
+            f"The inner draws could not close the bracket: the utility lies between {lower:.4g} "
+            f"and {upper:.4g}. The experiment is very informative relative to the prior. Use "
             "estimator=Laplace(importance=64), or NestedMC with a larger `inner`."
         )
     return Estimate(value, stderr, min(lower, value), max(upper, value))
@@ -110,7 +110,7 @@ def estimate(objective: Objective, design: np.ndarray, key: PRNGKeyArray) -> Est
     return summarise(objective, settled_replicates(objective, design, key)[0])
 
 
-@eqx.filter_jit
+@compiled
 def _assess(
     objective: Objective, design: Design, key: PRNGKeyArray, numbers: Array, effort: Array
 ) -> Array:

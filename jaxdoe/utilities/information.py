@@ -14,6 +14,7 @@ from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.numerics.blocks import map_blocks, map_items
 from jaxdoe.numerics.linalg import eliminate, gram
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities.objective import Designs, Held, Objective, Terms, Traits
@@ -139,7 +140,10 @@ class Information(Objective):
         pilots = [self._pilot(design)[1] for design in designs]
         # A row for each draw, unit and rank-one term, whose Gram matrix is the information.
         roots = np.concatenate(
-            [np.sqrt(np.abs(p.weights))[..., None] * np.moveaxis(p.slopes, 1, -1) for p in pilots],
+            [
+                np.sqrt(np.abs(p.weights))[..., None] * np.moveaxis(np.asarray(p.slopes), 1, -1)
+                for p in pilots
+            ],
             1,
         )
         roots /= np.maximum(np.sqrt((roots**2).sum((1, 2), keepdims=True)), 1e-300)
@@ -150,7 +154,7 @@ class Information(Objective):
         if per_unit and per_unit * per_design < len(names) and self.model.independent:
             raise ValueError(
                 f"`runs` is too few: {per_design} runs in all give a singular information matrix "
-                f"for {len(names)} parameters. At least {-(-len(names) // per_unit)} runs are needed."
+                f"for {len(names)} parameters. It needs {-(-len(names) // per_unit)} runs or more."
             )
         sizes, axes = np.linalg.eigh(stacked.mT @ stacked)
         lost = sizes < 1e-13 * len(names)
@@ -158,8 +162,8 @@ class Information(Objective):
             involved = np.abs(axes[0][:, lost[0]]).max(1) > 1e-3
             raise ValueError(
                 "The information matrix is singular for every design: the response does not "
-                f"identify {', '.join(np.array(names)[involved])}. They are unused, or aliased with "
-                "one another. Remove or combine them, check their spelling, or widen the space."
+                f"identify {', '.join(np.array(names)[involved])}. They are unused, or aliased. "
+                "Remove or combine them, check their spelling, or widen the space."
             )
 
     def _pilot(self, design: np.ndarray) -> tuple[Array, Fisher]:
@@ -187,7 +191,7 @@ def _penalised(values: PerDraw, deficiency: PerDraw) -> PerDraw:
     return values - deficiency * (_SINGULAR_PENALTY + jnp.abs(values))
 
 
-@eqx.filter_jit
+@compiled
 def _pilot(
     model: Likelihood, target: Target, columns: Columns, design: Design
 ) -> tuple[Array, Fisher]:

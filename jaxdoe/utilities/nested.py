@@ -15,7 +15,7 @@ from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import choose, take
 from jaxdoe.numerics.sobol import sobol
-from jaxdoe.numerics.tracing import trace
+from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.objective import Designs, Objective, Scalar, Terms, Traits, replace
@@ -90,7 +90,7 @@ class Nested(Objective):
         pilots = [_pilot(self.model, self.target, self.columns, design) for design in designs]
         return np.array([bool(pilot.defined) for pilot in pilots])
 
-    def draw(self, key: PRNGKeyArray, runs: int) -> Sample:
+    def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
         prior, shape = self.model.prior, self._noise_shape(runs)
         count = max(self.size, 0 if prior.fits(self.inner) else self.inner)
         unit = sobol(key, count, max(prior.dimension, 1) + math.prod(shape))
@@ -106,7 +106,7 @@ class Nested(Objective):
             )
         return Sample(thetas, jnp.log(weights), sources, noise, jax.random.fold_in(key, 2))
 
-    def terms(self, design: Design, draws: Sample) -> Terms:
+    def terms(self, design: Design, draws: PyTree) -> Terms:
         x = self.columns.settings(design)
         predicted = self.form.predict(draws.thetas, x)
         data, log_base = self._data(predicted, x, draws)
@@ -124,7 +124,7 @@ class Nested(Objective):
             return Terms.equal(values)
         return Terms(values, jnp.exp(posterior.log_evidence + log_base))
 
-    def gradient(self, design: Design, draws: Sample) -> tuple[Scalar, Design]:
+    def gradient(self, design: Design, draws: PyTree) -> tuple[Scalar, Design]:
         if self.form.pathwise(take(draws.thetas, 0), self.columns.settings(design)):
             return super().gradient(design, draws)
 
@@ -152,6 +152,7 @@ class Nested(Objective):
             return bracket((own - joined.log_evidence).mean(), (own - others.log_evidence).mean())
         truth = jax.vmap(self.target)(thetas) - origin
         joined = self._with_own(others, Posterior(own, None, truth, (truth**2).sum(1)), effort)
+        assert others.mean is not None and joined.mean is not None
         excess = (truth - others.mean) ** 2 - (truth - joined.mean) ** 2
         upper = -joined.variance.mean()
         return bracket(upper - excess.sum(1).mean(), upper)
@@ -164,7 +165,7 @@ class Nested(Objective):
         draws = Nested.draw(replace(self, inner=self.inner if exact else self.size), key, runs)
         thetas = take(draws.thetas, draws.sources) if exact else draws.thetas
         predicted = self.form.predict(thetas, x)
-        return thetas, predicted, *self._data(predicted, x, draws._replace(sources=slice(None)))  # type: ignore[arg-type]
+        return thetas, predicted, *self._data(predicted, x, draws._replace(sources=slice(None)))
 
     def _with_own(self, others: Posterior, own: Posterior, effort: Index) -> Posterior:
         """Add the generating draw to the inner ones, which turns the bias around."""
@@ -238,7 +239,7 @@ class Nested(Objective):
         return targets - targets.mean(0)
 
     def _noise_shape(self, runs: int) -> tuple[int, ...]:
-        x = self.columns.settings(np.zeros((runs, len(self.columns.names))))  # type: ignore[arg-type]
+        x = self.columns.settings(jnp.zeros((runs, len(self.columns.names))))
         return self.form.noise_shape(self.model.prior.template(), x)
 
     def _data(self, predicted: PyTree, x: Settings, draws: Sample) -> tuple[Data, Array | None]:
@@ -269,7 +270,7 @@ class _Pilot(NamedTuple):
     outcomes: Array | None
 
 
-@eqx.filter_jit
+@compiled
 def _pilot(model: Likelihood, target: Target, columns: Columns, design: Design) -> _Pilot:
     """Learn the model's structure and its numerical needs from a few draws."""
     key, x = jax.random.key(0), columns.settings(design)

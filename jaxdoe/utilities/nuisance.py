@@ -29,7 +29,7 @@ class Cells(NamedTuple):
     """For each outer draw, other draws that share its value of the target."""
 
     pool: PyTree
-    # Indices into the pool for each resolution and cell; `None` where the target can be set exactly.
+    # Indices into the pool for each resolution and cell; `None` if the target is set exactly.
     members: Int[Array, "resolutions cells draws"] | None
     homes: Int[Array, " outer"]  # the cell of each outer draw
 
@@ -51,15 +51,15 @@ class Marginal(Nested):
     def cost(self, runs: int) -> int:
         return super().cost(runs) + self.size * self.cell_size * runs
 
-    def draw(self, key: PRNGKeyArray, runs: int) -> tuple[Sample, Cells]:  # type: ignore[override]
+    def draw(self, key: PRNGKeyArray, runs: int) -> tuple[Sample, Cells]:
         sample = super().draw(key, runs)
         outer = take(sample.thetas, sample.sources)
         return sample, self._cells(outer, jax.random.fold_in(key, 3))
 
-    def terms(self, design: Design, draws: tuple[Sample, Cells]) -> Terms:  # type: ignore[override]
+    def terms(self, design: Design, draws: tuple[Sample, Cells]) -> Terms:
         return Terms.equal(self._gains(design, draws)[0])
 
-    def gradient(self, design: Design, draws: tuple[Sample, Cells]) -> tuple[Scalar, Design]:  # type: ignore[override]
+    def gradient(self, design: Design, draws: tuple[Sample, Cells]) -> tuple[Scalar, Design]:
         pathwise = self.form.pathwise(take(draws[0].thetas, 0), self.columns.settings(design))
 
         def surrogate(design: Design) -> tuple[Scalar, Scalar]:

@@ -1,7 +1,7 @@
 """`Objective`: the one interface through which a search knows a utility."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe.numerics.blocks import map_items
+from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Rows, Run
 
 Designs = Float[np.ndarray, "designs runs factors"]
@@ -59,9 +60,15 @@ class Objective(eqx.Module):
     have general forms, which it overrides where its structure offers a faster one.
     """
 
-    size: eqx.AbstractVar[int]  # the number of outer draws
-    # Whether the user chose the sizes. Searches may then go below them, but never above.
-    fixed: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # subclasses give these as fields or as properties
+
+        @property
+        def size(self) -> int:
+            """The number of outer draws."""
+
+        @property
+        def fixed(self) -> bool:
+            """Whether the user chose the sizes. A search may go below them, but never above."""
 
     @property
     def traits(self) -> Traits:
@@ -153,7 +160,7 @@ class Objective(eqx.Module):
         """Raise if no design of this size can work, judging by these random ones."""
 
 
-@eqx.filter_jit
+@compiled
 def _pilot_value(objective: Objective, design: Design) -> Scalar:
     return objective.value(design, objective.draw(jax.random.key(0), len(design)))
 
@@ -177,11 +184,11 @@ class Augmented(Objective):
     existing: Rows
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return self.whole.size
 
     @property
-    def fixed(self) -> bool:  # type: ignore[override]
+    def fixed(self) -> bool:
         return self.whole.fixed
 
     @property

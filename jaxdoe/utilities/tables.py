@@ -17,7 +17,7 @@ from jaxdoe.functions import Settings
 from jaxdoe.models.families import Family, Values
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten, unflatten
-from jaxdoe.models.priors import take
+from jaxdoe.models.priors import log_density, take
 from jaxdoe.numerics.precision import cast
 from jaxdoe.numerics.tracing import is_affine
 
@@ -156,7 +156,7 @@ class ProductForm(Form):
         return rows, jnp.column_stack([columns, constant - level]), offsets + level
 
     def _linear_slopes(self, x: Settings) -> Float[Array, "terms parameters"] | None:
-        """The natural parameters' slopes, if they are the same at every theta and that saves work."""
+        """The natural parameters' slopes, if they are constant and that saves work."""
         if not self.family.discrete:
             return None
         like = self.model.prior.template()
@@ -218,12 +218,12 @@ class GeneralForm(Form):
         return jnp.abs(narrow - self.paired(data, predicted, x)).mean()
 
     def _narrow(self, theta: PyTree, x: Settings, y: PyTree, dtype: type) -> Float[Array, ""]:
-        """The log-likelihood, with the model solved in full precision and the density in `dtype`."""
+        """The log-likelihood, from a model solved in full precision and a density in `dtype`."""
 
         def density(distribution: tfd.Distribution, y: PyTree) -> Array:
             try:
-                return cast(distribution, dtype).log_prob(cast(y, dtype)).sum().astype(dtype)
+                return log_density(cast(distribution, dtype), cast(y, dtype)).astype(dtype)
             except TypeError:  # it closes over wide arrays
-                return distribution.log_prob(y).sum().astype(dtype)
+                return log_density(distribution, y).astype(dtype)
 
         return self.model.over_units(density, theta, x, y).sum()

@@ -32,16 +32,13 @@ class ModelUtility(Utility):
     """
 
     model: AbstractModel
-    of: Of
-    estimator: Estimator | None
+    of: Of = None
+    estimator: Estimator | None = None
 
-    def __init__(
-        self, model: AbstractModel, of: Of = None, estimator: Estimator | None = None
-    ) -> None:
-        check_type("model", model, AbstractModel, "Model(response, prior)")
-        if estimator is not None:
-            check_type("estimator", estimator, Estimator, "NestedMC(outer=5000, inner=5000)")
-        self.model, self.of, self.estimator = model, of, estimator
+    def __check_init__(self) -> None:
+        check_type("model", self.model, AbstractModel, "Model(response, prior)")
+        if self.estimator is not None:
+            check_type("estimator", self.estimator, Estimator, "NestedMC(outer=5000, inner=5000)")
 
     def question(self, space: Space) -> Question:
         """The model and the quantities of interest, settled for a space."""
