@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 HERE = Path(__file__).parent
-_SUPPORT = ("__main__", "common", "scoring")
+_SUPPORT = ("common", "scoring")
 
 
 def hardware() -> str:
@@ -28,7 +28,11 @@ def hardware() -> str:
 
 def main() -> None:
     """Parse the command line and run."""
-    known = [m.name for m in pkgutil.iter_modules([str(HERE)]) if m.name not in _SUPPORT]
+    known = [
+        m.name
+        for m in pkgutil.iter_modules([str(HERE)])
+        if m.name not in _SUPPORT and m.name[0] != "_"
+    ]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of: {', '.join(known)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that they run")
