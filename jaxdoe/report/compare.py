@@ -1,0 +1,148 @@
+"""`compare`: several designs on common draws."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.checks import MOST_RUNS, UnknownNameError, as_key, check_count, check_type, warn
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.report.result import Result
+from jaxdoe.space.space import DesignArray, Space
+from jaxdoe.utilities.estimate import NOT_A_NUMBER, replicates, settled_replicates, summarise
+from jaxdoe.utilities.utility import DOptimality, ModelUtility, Utility, bind
+
+Values = Float[np.ndarray, "*shape"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Efficiency:
+    """How a model's utility becomes an efficiency: the exponential of a difference in `scale`."""
+
+    order: int | None  # for a log determinant, the number of quantities of interest
+
+    @classmethod
+    def of(cls, utility: ModelUtility, space: Space) -> "Efficiency":
+        """The definition that suits a utility."""
+        if not isinstance(utility, DOptimality):
+            return cls(None)
+        model, target, _ = utility.question(space)
+        if target.function is None:
+            return cls(len(target.index or model.labels()))
+        return cls(jax.eval_shape(target, model.prior.template()).size)
+
+    def scale(self, values: Values, baseline: float) -> Values:
+        """The log of the efficiency. An amount is divided by the baseline's, a loss into it."""
+        if self.order:
+            return (values - baseline) / self.order
+        return np.sign(baseline) * np.log(np.maximum(values / baseline, 0))
+
+    def slope(self, values: Values) -> Values:
+        """The derivative of `scale`."""
+        return np.full_like(values, 1 / self.order) if self.order else 1 / np.abs(values)
+
+    def definition(self, baseline: float) -> str:
+        """The formula, in words."""
+        if self.order:
+            return f"exp((value - baseline's value) / {self.order})"
+        return "value / baseline's value" if baseline > 0 else "baseline's value / value"
+
+
+@in_float64
+def compare(
+    utility: Utility,
+    space: Space,
+    designs: Mapping[Hashable, Any],
+    *,
+    key: Any = 0,
+    baseline: Hashable | None = None,
+) -> pd.DataFrame:
+    """Estimate several designs on common draws, which makes their differences far sharper.
+
+    Args:
+        utility: What to estimate.
+        space: The factors. A design that breaks its limits is evaluated, with a warning.
+        designs: A design or a `Result` for each name. They may differ in their numbers of runs.
+        key: An int or a JAX key.
+        baseline: The name of the design that the others are set against. The default is the best.
+
+    Returns:
+        A row for each design. `value`, `stderr`, `lower` and `upper` are as in `evaluate`.
+        `difference` is the value less the baseline's, and `difference_stderr` is its own standard
+        error. `efficiency` is 1 for the baseline, and has no allowance for the number of runs:
+
+        - `DOptimality`: exp(difference / p), for p quantities of interest (Overstall and Woods
+          2017, equation 7).
+        - Minus a variance, as are `AOptimality` and `NegativeSquaredError`: the baseline's value
+          over the design's.
+        - A positive amount, as is `InformationGain`: the design's value over the baseline's.
+        - `CustomUtility` has no known scale, and so no efficiency.
+
+        The table's `attrs` name the `baseline` and give the definition of `efficiency`.
+    """
+    objective, key = bind(utility, space), as_key(key)
+    check_type("designs", designs, Mapping, '{"optimal": result.design, "usual": table}')
+    if not designs:
+        raise ValueError('`designs` is empty. Name at least one, as in {"usual": table}.')
+    if baseline is not None and baseline not in designs:
+        raise UnknownNameError("design", baseline, designs, "`baseline`")
+    names = list(designs)
+    arrays = [_read(space, name, design) for name, design in designs.items()]
+    tuned = [objective.tuned(runs[None]) for runs in arrays]
+    settled = [settled_replicates(o, runs, key) for o, runs in zip(tuned, arrays, strict=True)]
+    # Inner draws are common too only if every design has as many.
+    most = max(effort for _, effort in settled)
+    results = [
+        found if effort == most else replicates(o, runs, key, most)
+        for o, runs, (found, effort) in zip(tuned, arrays, settled, strict=True)
+    ]
+    for name, found in zip(names, results, strict=True):
+        if np.isnan(found).any():
+            raise ValueError(NOT_A_NUMBER.format(where=f"for the design {name!r}"))
+    estimates = [dataclasses.asdict(summarise(o, r)) for o, r in zip(tuned, results, strict=True)]
+    index = pd.Index(names, name="design", tupleize_cols=False)
+    table = pd.DataFrame(estimates, index, dtype=float).dropna(axis=1, how="all")
+    table.insert(0, "runs", [len(runs) for runs in arrays])
+
+    values = table["value"].to_numpy()
+    base = int(values.argmax()) if baseline is None else names.index(baseline)
+    if values[base] == -np.inf:
+        raise ValueError(
+            f"`baseline`: {names[base]!r} has a utility of minus infinity, so nothing can be set "
+            "against it. Include a design that is not singular, and make that the baseline."
+        )
+
+    def paired_error(slopes: Values) -> Values:
+        """The standard error of each design's slope times its value, less the baseline's."""
+        if len(results[base]) == 1:  # a fixed rule's errors cannot be paired
+            errors = slopes * table["stderr"].to_numpy()
+            return np.hypot(errors, errors[base]) * (np.arange(len(names)) != base)
+        scaled = np.where(values > -np.inf, slopes * np.array(results)[..., 0].T, 0)
+        errors = (scaled - scaled[:, [base]]).std(0, ddof=1) / len(scaled) ** 0.5
+        return errors * (values > -np.inf)
+
+    table["difference"] = values - values[base]
+    table["difference_stderr"] = paired_error(np.ones(len(names)))
+    table.attrs["baseline"] = names[base]
+    if isinstance(utility, ModelUtility):
+        rule = Efficiency.of(utility, space)
+        with np.errstate(all="ignore"):  # a design may be singular, or teach nothing
+            efficiency = np.exp(rule.scale(values, values[base]))
+            table["efficiency"] = efficiency = np.where(values > -np.inf, efficiency, 0)
+            errors = efficiency * paired_error(rule.slope(values))
+        table["efficiency_stderr"] = np.where(efficiency == 0, 0, errors)
+        table.attrs["efficiency"] = rule.definition(values[base])
+    return table
+
+
+def _read(space: Space, name: Hashable, design: Any) -> DesignArray:
+    argument = f"designs[{name!r}]"
+    runs = space.to_array(design.design if isinstance(design, Result) else design, argument)
+    check_count(f"len({argument})", len(runs), most=MOST_RUNS)
+    if violations := space.violations(runs):
+        warn(f"`{argument}` lies outside the space: {'; '.join(violations)}.")
+    return runs
