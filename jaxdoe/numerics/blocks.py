@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
+
+from jaxdoe.numerics.resources import scratch_size, sharded_over
 
 
 def block_size(count: int, cost: int) -> int:
     """How many of `count` items to take at once, if each needs `cost` numbers of scratch space."""
-    budget = 2**20 if jax.default_backend() == "cpu" else 2**26
+    budget = scratch_size()
     fewest = max(1, -(-count // max(1, budget // max(cost, 1))))
     blocks = next((n for n in range(fewest, 3 * fewest // 2 + 2) if count % n == 0), fewest)
     return -(-count // blocks)
@@ -26,11 +29,29 @@ def map_blocks(function: Callable[[PyTree], PyTree], items: PyTree, cost: int) -
 
 
 def map_items(function: Callable[[PyTree], PyTree], items: PyTree, cost: int) -> PyTree:
-    """`jax.vmap` in blocks."""
+    """`jax.vmap` in blocks, shared among any devices that the driver has set aside for it."""
     count = len(jax.tree.leaves(items)[0])
+    if count > 1 and len(sharded_over.value) > 1:
+        return map_devices(lambda some: map_items(function, some, cost), items)
     if block_size(count, cost) == 1:
         return jax.lax.map(jax.checkpoint(function), items)
     return map_blocks(jax.vmap(function), items, cost)
+
+
+def map_devices(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """Apply `function` to an equal share of the items on each device, and join its results.
+
+    Each device runs its own loops, and the devices meet only to gather the results.
+    """
+    devices, count = sharded_over.value, len(jax.tree.leaves(items)[0])
+    if len(devices) < 2:
+        return function(items)
+    mesh, spec = Mesh(devices, ("items",)), PartitionSpec("items")
+    each = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    with sharded_over(()):  # work within a share stays on its device
+        results = each(_padded(items, count, len(devices)))
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda a: a[:count], results)
 
 
 def sum_blocks(
@@ -49,11 +70,15 @@ def sum_blocks(
     return jax.tree.map(lambda a: a.sum(0), results)
 
 
-def _split(items: PyTree, count: int, size: int) -> PyTree:
+def _padded(items: PyTree, count: int, size: int) -> PyTree:
     """Repeat the last item to fill the last block, which spares compiling a remainder."""
     index = jnp.minimum(jnp.arange(count + -count % size), count - 1)
-    padded = items if count % size == 0 else jax.tree.map(lambda a: a[index], items)
-    return jax.tree.map(lambda a: a.reshape(len(index) // size, size, *a.shape[1:]), padded)
+    return items if count % size == 0 else jax.tree.map(lambda a: jnp.asarray(a)[index], items)
+
+
+def _split(items: PyTree, count: int, size: int) -> PyTree:
+    shape = (-(-count // size), size)
+    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), _padded(items, count, size))
 
 
 def sum_exp_product(

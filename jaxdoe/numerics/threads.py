@@ -8,13 +8,15 @@ from typing import TypeVar
 
 import jax
 
+from jaxdoe.numerics.resources import budget, on_cpu
+
 A = TypeVar("A")
 B = TypeVar("B")
 
 
 def worker_count() -> int:
     """How many compiled calls are worth running at once. An accelerator takes them in turn."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 8)
@@ -28,11 +30,17 @@ def map_threads(
     XLA spreads only large operations over a CPU's cores, and a search is made of small ones.
     `stopped` is set on an error or an interrupt, so that long calls can return early.
     """
-    wide = jax.enable_x64.value
+    # These settings belong to a thread, so the caller's are handed on.
+    wide, device, memory = jax.enable_x64.value, jax.default_device.value, budget.value
+    stopped = stopped or threading.Event()
 
     def call(item: A) -> B:
-        with jax.enable_x64(wide):
-            return jax.block_until_ready(function(item))
+        try:
+            with jax.enable_x64(wide), jax.default_device(device), budget(memory):
+                return jax.block_until_ready(function(item))
+        except BaseException:
+            stopped.set()
+            raise
 
     if len(items) == 1 or worker_count() == 1:
         return [call(item) for item in items]
@@ -40,8 +48,7 @@ def map_threads(
     try:
         return list(pool.map(call, items))
     except BaseException:
-        if stopped is not None:
-            stopped.set()
+        stopped.set()
         raise
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,13 +1,20 @@
 """What `optimize` returns."""
 
 import dataclasses
-from typing import NamedTuple
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxdoe.report.storage import encode_table, library_versions, make_folder, plain, write_document
 from jaxdoe.utilities.estimate import Estimate
+
+FORMAT = ("result", 1)
+FILE_NAME = "result.json"
+INTERRUPTED = "The search was interrupted, and this is the best design that it had found"
 
 
 class Tried(NamedTuple):
@@ -36,6 +43,9 @@ class Result:
         notes: What the search did.
         key: The words of the JAX key that it was given.
         seconds: The time taken, compilation included.
+        settings: Whatever else describes the call, such as the command line's arguments.
+        versions: The versions of the libraries that found the design.
+        parameters: The chosen parameters, if the design is a function of some.
     """
 
     design: pd.DataFrame
@@ -49,6 +59,11 @@ class Result:
     notes: tuple[str, ...]
     key: tuple[int, ...]
     seconds: float
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
+    versions: dict[str, str] = dataclasses.field(
+        default_factory=lambda: dict(library_versions()), kw_only=True
+    )
+    parameters: dict[str, float] | None = None
 
     @property
     def value(self) -> float:
@@ -60,6 +75,31 @@ class Result:
         """The standard error of `value`."""
         return self.estimate.stderr
 
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C stopped the search before its end."""
+        return INTERRUPTED in self.notes
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to a JSON file that `load` reopens. A folder gets a `result.json`.
+
+        The write is atomic: a crash or a full disk leaves any earlier file as it was.
+        """
+        path = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+        make_folder(path.parent, "path")
+        small = ("utility", "search", "settings", "key", "seconds", "notes", "versions")
+        body = {
+            **plain(dataclasses.asdict(self.estimate)),
+            "design": encode_table(self.design),
+            "parameters": plain(self.parameters),
+            **{name: plain(getattr(self, name)) for name in small},
+            "start_values": plain(self.start_values),
+            "start_designs": [encode_table(design) for design in self.start_designs],
+            "trace": encode_table(self.trace),
+            "tried": None if self.tried is None else plain(self.tried._asdict()),
+        }
+        write_document(path, *FORMAT, body)
+
     def summary(self) -> str:
         """The utility, what the search did, and the design, as text."""
         starts = len(self.start_designs)
@@ -67,6 +107,7 @@ class Result:
             f"{self.utility}: {self.estimate}",
             f"{len(self.design)} runs; {starts} start{'s' * (starts > 1)}; {self.seconds:.1f} s",
             *(f"  {note}" for note in self.notes),
+            *(f"  {name} = {value:.6g}" for name, value in (self.parameters or {}).items()),
             self.design.to_string(max_rows=60),
         ]
         return "\n".join(lines)

@@ -1,11 +1,47 @@
 """Atomic writes, and the versioned JSON documents that every saved object uses."""
 
 import contextlib
+import functools
+import importlib.metadata
 import json
+import math
 import os
+import platform
 import secrets
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_LIBRARIES = ("jaxdoe", "jax", "jaxlib", "equinox", "optax", "numpy", "tensorflow-probability")
+
+
+@functools.cache
+def library_versions() -> dict[str, str]:
+    """The versions of Python and of the libraries that a result depends on."""
+    versions = {"python": platform.python_version()}
+    for name in (*_LIBRARIES, "tfp-nightly"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions
+
+
+def make_folder(path: str | os.PathLike[str], argument: str) -> Path:
+    """Make sure that a folder exists and can be written to, before any work depends on it."""
+    path = Path(path)
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"`{argument}` must be a folder, but {path} is a file.")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"`{argument}`: could not make {path}: {error.strerror}. Choose another."
+        ) from error
+    if not os.access(path, os.W_OK | os.X_OK):
+        raise PermissionError(f"`{argument}`: the folder {path} is read-only. Choose another.")
+    return path
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -34,14 +70,23 @@ def write_document(
 ) -> None:
     """Save `body` under a header that names its format and version."""
     document = {"format": f"jaxdoe {kind}", "version": version, **body}
-    write_atomically(path, (json.dumps(document, indent=1, allow_nan=False) + "\n").encode())
+    write_atomically(path, (_layout(document, "") + "\n").encode())
+
+
+def _layout(value: Any, indent: str) -> str:
+    """JSON with a line for each name, and each list on one line."""
+    if not isinstance(value, dict) or not value:
+        return json.dumps(value, allow_nan=False)
+    inner = indent + "  "
+    lines = (f"{inner}{json.dumps(str(name))}: {_layout(v, inner)}" for name, v in value.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
 def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
     """Open a document of this kind, whose version is `version` or older."""
     try:
         document = json.loads(Path(path).read_bytes())
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxdoe {kind} ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != f"jaxdoe {kind}":
         raise ValueError(f"{path} is not a jaxdoe {kind}. Check the path.")
@@ -51,3 +96,46 @@ def read_document(path: str | os.PathLike[str], kind: str, version: int) -> dict
             f"{version}. Upgrade jaxdoe."
         )
     return document
+
+
+@contextlib.contextmanager
+def decoding(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report a document whose parts are missing or malformed as damaged."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} is damaged: {cause}. Restore it from a copy.") from None
+
+
+def plain(value: Any) -> Any:
+    """A value in JSON's terms. NaN and the infinities become text, which `float` reads back."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def encode_table(table: pd.DataFrame) -> dict[str, Any]:
+    """A table by columns. A label that is not text, a number or a tuple is kept as its text."""
+    kinds = {name: t.name if t.kind in "biuf" else "label" for name, t in table.dtypes.items()}
+    return {"types": kinds, "columns": {name: plain(table[name].tolist()) for name in table}}
+
+
+def decode_table(encoded: dict[str, Any]) -> pd.DataFrame:
+    """The inverse of `encode_table`."""
+
+    def label(value: Any) -> Any:
+        return tuple(map(label, value)) if isinstance(value, list) else value
+
+    def column(values: list[Any], kind: str) -> Any:
+        return list(map(label, values)) if kind == "label" else np.array(values, kind)
+
+    return pd.DataFrame({n: column(v, encoded["types"][n]) for n, v in encoded["columns"].items()})
