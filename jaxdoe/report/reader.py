@@ -1,0 +1,252 @@
+"""`read_table`: the one reader for designs, existing runs, candidates, observations and draws."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdoe.checks import check_type, warn
+from jaxdoe.report.cells import Cell, Table, find_table, fold, fold_name
+from jaxdoe.space.factors import Categorical, Discrete, Factor
+from jaxdoe.space.layout import BLOCK
+from jaxdoe.space.space import Space
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_OTHER_MARK = {".": ",", ",": "."}
+_PATTERNS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '\u2019])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:e[-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans(mark, ".", f"{other} '\u2019") for mark, other in _OTHER_MARK.items()
+}
+
+
+class _Column(NamedTuple):
+    name: str
+    factor: Factor | None
+    cells: list[Cell]
+    rows: list[int]
+
+    def error(self, index: int, problem: str) -> ValueError:
+        return ValueError(f"row {self.rows[index]}, column {self.name!r}: {problem}")
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    space: Space | None = None,
+    *,
+    columns: Sequence[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read runs, observations or prior draws from a CSV or xlsx file of up to 50 MB.
+
+    The encoding, the delimiter, the decimal mark and the header's row are found from the file.
+    Names and labels match in any letter case and spacing. Whatever is missing, unknown or
+    ambiguous is an error that gives the row, as a spreadsheet numbers it, and the column.
+
+    Args:
+        path: The file.
+        space: Its factors are read, in its own order and spelling. `block` may be absent.
+        columns: Further columns of numbers to read, such as responses, weights or parameters.
+            Other columns are ignored. With neither `space` nor `columns`, every named one is read.
+        sheet: The name of a workbook's sheet, if several could be the table.
+        decimal: `"."` or `","`, if the file leaves that open.
+        encoding: A text file's code page, if the names and labels leave that open.
+    """
+    check_type("path", path, str | os.PathLike, '"runs.csv"')
+    check_type("space", space, Space | None, 'Space({"t": Continuous(0, 24)})')
+    if decimal not in (None, *_OTHER_MARK):
+        raise ValueError(f'`decimal` is {decimal!r}; it must be "." or ",".')
+    wanted: dict[str, Factor | None] = dict(space.factors) if space else {}
+    for name in [columns] if isinstance(columns, str) else columns:
+        check_type("columns", name, str, '["yield"]')
+        wanted.setdefault(name, None)
+    labels = [str(v) for f in wanted.values() if isinstance(f, Categorical) for v in f.levels]
+    try:
+        table = find_table(Path(path), list(wanted), labels, sheet, encoding)
+        found = list(_columns(table, wanted, [BLOCK] if space and space.blocks else []))
+        texts = [
+            c for c in found if isinstance(c.factor, Categorical) or not _is_numbers(c, wanted)
+        ]
+        numbers = [c for c in found if c.name not in {text.name for text in texts}]
+        mark = decimal or _decimal_mark(numbers, table.delimiter)
+        values: dict[str, Any] = {c.name: _numbers(c, mark) for c in numbers}
+        values |= {c.name: _labels(c) for c in texts}
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    if table.guessed_encoding and not wanted:
+        words = [*values, *(str(cell) for column in texts for cell in column.cells)]
+        for word in [word for word in words if not word.isascii()][:1]:
+            warn(
+                f"{path} does not state its encoding, so it was read as {table.guessed_encoding}. "
+                f"If {word!r} is misspelt, pass `encoding`."
+            )
+    return pd.DataFrame({column.name: values[column.name] for column in found})
+
+
+def as_text(label: object) -> str:
+    """A label as a CSV cell that a spreadsheet will not take for a formula."""
+    text = str(label)
+    start = text.strip()
+    harmless = start in ("+", "-") or _number(start, ".") is not None
+    return f"'{text}" if start.startswith(("=", "+", "-", "@", "'")) and not harmless else text
+
+
+def _show(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def _columns(
+    table: Table, wanted: dict[str, Factor | None], optional: list[str]
+) -> Iterator[_Column]:
+    header, rows = [_show(cell) for cell in table.header.cells], [r.number for r in table.rows]
+    where = f"the header (row {table.header.number})"
+    # A column without a name holds row names, and pandas calls it "Unnamed" on the next pass.
+    named = [name for name in header if name and not name.startswith("Unnamed: ")]
+    if not wanted:
+        for number, cells in table.rows:
+            for place in range(header.index(named[0]) if named else 0, len(header)):
+                if cells[place] != "" and not header[place]:
+                    raise ValueError(
+                        f"row {number}, column {place + 1} has a value, but no name in {where}. "
+                        "Name it, or pass `columns`."
+                    )
+    for name, factor in (wanted or dict.fromkeys(named)).items():
+        places = [i for i, cell in enumerate(header) if cell in (name, as_text(name))]
+        if not places:
+            alike = [other for other in wanted if other not in header]
+            if [fold_name(other) for other in alike].count(fold_name(name)) == 1:
+                places = [
+                    i
+                    for i, cell in enumerate(header)
+                    if cell not in wanted and fold_name(cell) == fold_name(name)
+                ]
+        if len(places) > 1:
+            raise ValueError(
+                f"{where} has {name!r} in columns {places[0] + 1} and {places[1] + 1}. Rename or "
+                "remove one."
+            )
+        if places:
+            yield _Column(name, factor, [row.cells[places[0]] for row in table.rows], rows)
+        elif name not in optional:
+            raise ValueError(
+                f"{where} has no column {name!r}, only {', '.join(map(repr, named[:20]))}. Add "
+                "it, or rename one."
+            )
+    if not rows:
+        raise ValueError(f"there are no rows below {where}. Add the values.")
+
+
+def _number(cell: Cell, mark: str) -> float | None:
+    """A cell's value if `mark` is the decimal mark, and the other may group the thousands."""
+    if isinstance(cell, float):
+        return cell
+    text = cell.lower() if cell.isascii() else fold(cell).replace("\u2212", "-")
+    text = text.removeprefix("'")
+    return float(text.translate(_TO_PYTHON[mark])) if _PATTERNS[mark].fullmatch(text) else None
+
+
+def _is_numbers(column: _Column, wanted: dict[str, Factor | None]) -> bool:
+    """Whether a column was asked for as numbers, or else holds any."""
+    return bool(wanted) or any(
+        _number(cell, mark) is not None for cell in column.cells for mark in _OTHER_MARK
+    )
+
+
+def _decimal_mark(columns: list[_Column], delimiter: str) -> str:
+    """The mark of the first number that can be read in only one way, or else the usual one."""
+    doubt = None
+    for column in columns:
+        for index, cell in enumerate(column.cells):
+            point, comma = _number(cell, "."), _number(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+            usual = "," if delimiter == ";" else "."
+            if point != comma and usual not in str(cell):
+                doubt = doubt or column.error(
+                    index,
+                    f"{cell!r} may mean {point:g} or {comma:g}. Pass decimal='.' for the first, or "
+                    "decimal=',' for the second.",
+                )
+    if doubt:
+        raise doubt
+    return "," if delimiter == ";" else "."
+
+
+def _numbers(column: _Column, mark: str) -> np.ndarray:
+    values = np.empty(len(column.cells))
+    for index, cell in enumerate(column.cells):
+        value = _number(cell, mark)
+        if value is None and column.factor is None:
+            value = _TRUTH.get(fold(cell))
+        if value is None or not math.isfinite(value):
+            _check_present(column, index)
+            if value is None and _number(cell, _OTHER_MARK[mark]) is not None:
+                problem = f"does not have the decimal mark {mark!r}. Use one mark throughout."
+            else:
+                problem = "is not a finite number. Write the number alone, without any unit."
+            raise column.error(index, f"{_show(cell)[:60]!r} {problem}")
+        values[index] = value
+    if not isinstance(column.factor, Discrete):
+        return values
+    levels = np.array(column.factor.levels)
+    nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+    for wrong in np.flatnonzero(np.abs(values - nearest) > 1e-7 * np.abs(nearest))[:1]:
+        raise _unknown_level(column, int(wrong), [_show(level) for level in column.factor.levels])
+    return nearest
+
+
+def _labels(column: _Column) -> list[Hashable]:
+    if not isinstance(column.factor, Categorical):
+        for index in [i for i, cell in enumerate(column.cells) if cell == ""][:1]:
+            _check_present(column, index)
+        return list(column.cells)
+    levels, known = column.factor.levels, {}
+    for index, cell in enumerate(column.cells):
+        if cell not in known:
+            matches = _matches(cell, levels)
+            if len(matches) > 1:
+                options = " or ".join(map(repr, matches))
+                raise column.error(index, f"{cell!r} may be {options}. Write it exactly.")
+            if not matches:
+                _check_present(column, index)
+                raise _unknown_level(column, index, list(map(str, levels)))
+            known[cell] = matches[0]
+    return [known[cell] for cell in column.cells]
+
+
+def _matches(cell: Cell, levels: Sequence[Hashable]) -> list[Hashable]:
+    """The levels that a cell may be, by the strictest test that any of them passes."""
+    text = _show(cell)
+    numbers = {_number(cell, mark) for mark in _OTHER_MARK} - {None}
+    escaped = [level for level in levels if as_text(level).strip() == text]
+    exact = [level for level in levels if str(level) == text]
+    loose = [level for level in levels if fold(text) in (fold(level), fold(as_text(level)))]
+    return escaped or exact or loose or [v for v in levels if _number(str(v), ".") in numbers]
+
+
+def _check_present(column: _Column, index: int) -> None:
+    if fold(column.cells[index]) in _MISSING:
+        raise column.error(index, "the value is missing. Fill it in, or delete the row.")
+
+
+def _unknown_level(column: _Column, index: int, levels: list[str]) -> ValueError:
+    text = _show(column.cells[index])[:60]
+    close = difflib.get_close_matches(text, levels, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    shown = ", ".join(levels[:20]) + ", ..." * (len(levels) > 20)
+    return column.error(index, f"there is no level {text!r}.{hint} Choose from: {shown}.")
