@@ -1,0 +1,1 @@
+"""Weighted designs, their certificate of optimality, and rounding to exact designs."""

@@ -1,0 +1,203 @@
+"""`optimal_weights`: find a weighted design, and prove how near to optimal it is."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxdoe.checks import as_key, check_count, check_number, check_type, check_weights, warn
+from jaxdoe.models.model import Likelihood
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
+from jaxdoe.utilities.information import Information, LogDeterminant, Trace
+from jaxdoe.utilities.utility import Utility, bind
+from jaxdoe.weights.active_set import ActiveSet
+from jaxdoe.weights.candidates import grid, read_table
+from jaxdoe.weights.expansion import Expansion
+from jaxdoe.weights.method import Method, Solution, Task, find_anchors
+from jaxdoe.weights.problem import Weighted, WeightProblem
+from jaxdoe.weights.result import WEIGHT, WeightedResult
+
+DEFAULT_DRAWS = 1024
+
+
+@in_float64
+def optimal_weights(
+    utility: Utility,
+    space: Space,
+    *,
+    candidates: Any = None,
+    method: Method | None = None,
+    tol: float = 1e-6,
+    init: Any = None,
+    max_iterations: int | None = None,
+    key: Any = 0,
+) -> WeightedResult:
+    """Find the share of the runs that each point should have.
+
+    Args:
+        utility: `DOptimality`, `AOptimality`, `IOptimality` or `LOptimality`, of a model with
+            independent runs. A continuous prior is replaced by 1,024 quasi-random draws, or by as
+            many as the utility's `estimator=NestedMC(outer=...)` asks for.
+        space: Where the points may go. `min_gap` and `replicates` apply only on rounding.
+        candidates: A table of the points to choose from. Without one, they are a grid over the
+            space, and the default method then moves points freely in the continuous factors.
+        method: `Multiplicative()` or `Cocktail()`. The default is far faster than either: Newton
+            steps on a small set of points, between passes over all the candidates.
+        tol: For D-optimality with m targets, stop when no sensitivity exceeds m + `tol` (epsilon
+            in Yu 2010, equation 4). The criterion is then within `tol` of its maximum, and the
+            efficiency at least m / (m + `tol`). The other criteria have units, so `tol` is
+            relative: the efficiency is at least 1 / (1 + `tol`).
+        init: A starting weight for each row of `candidates`.
+        max_iterations: Where to give up, with a warning. Each method has its own default.
+        key: An int or a JAX key, for the prior's draws and the starting points.
+    """
+    began, key = time.perf_counter(), as_key(key)
+    objective, method = _bind(utility, space), ActiveSet() if method is None else method
+    check_type("method", method, Method, "Cocktail() or Multiplicative(a=1)")
+    if check_number("tol", tol) <= 0:
+        raise ValueError(f"`tol` is {tol}; it must be positive, such as 1e-6.")
+    most = method.most_iterations if max_iterations is None else max_iterations
+    most = check_count("max_iterations", most)
+    if candidates is None and init is not None:
+        raise ValueError("`init` gives a weight to each row of `candidates`. Pass those too.")
+
+    # The first key fixes the certificate's draws, and the others those of `value`.
+    keys = jax.random.split(key, 1 + REPLICATES)
+    problem = WeightProblem.draw(objective, keys[0])
+    if candidates is None:
+        points = grid(space, problem)
+    else:
+        points, inside = read_table(space, candidates)
+        if init is not None:
+            init = check_weights("init", _read_init(init, len(inside))[inside], len(points))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    anchors = find_anchors(problem, points, random)
+    targets = problem.order if problem.slopes is None else problem.slopes.shape[1]
+    gap = float(tol) / targets if problem.logarithmic else float(tol)
+    reserve = float(np.clip(gap / 100, 1e-11, 1e-6)) if problem.partial else 0.0
+    movable = candidates is None and any(space.region(1).continuous)
+    aim = gap / 2 if reserve else gap
+    task = Task(problem, space, points, movable, init, anchors, reserve, aim, most, random)
+    if init is not None and problem.at(task.start()) is None:
+        raise ValueError(
+            "`init` gives a singular information matrix. Spread the starting weights over more "
+            "of the candidates, or leave `init` out."
+        )
+
+    solution = method.solve(task)
+    design, near, bound = _certify(task, solution, gap)
+    converged, iterations = 1 / bound - 1 <= gap * (1 + 1e-6), max(len(solution.values), 1)
+    if not converged:
+        remedy = "Raise `max_iterations`" if iterations >= most else "Rescale the model"
+        warn(
+            f"optimal_weights stopped short of `tol` ({tol:g}) after {iterations:,} iterations, "
+            f"at {(1 / bound - 1) * tol / gap:.2g}. The design's efficiency is at least "
+            f"{bound:.8g}. {remedy}, loosen `tol`, or try another `method`."
+        )
+    return WeightedResult(
+        design=space.to_frame(design.points).assign(**{WEIGHT: design.weights}),
+        estimate=_estimate(objective, design, near, keys),
+        efficiency_bound=bound,
+        converged=converged,
+        iterations=iterations,
+        trace=np.array(solution.values),
+        certificate=_scope(objective, task, solution),
+        utility=type(utility).__name__,
+        method=repr(method),
+        seconds=time.perf_counter() - began,
+        _task=task,
+        _support=design,
+        _near=near,
+    )
+
+
+def _bind(utility: Utility, space: Space) -> Information:
+    """The objective, if its information is a sum over runs and its criterion is smooth."""
+    objective = bind(utility, space)
+    model = getattr(objective, "model", None) or getattr(utility, "model", None)
+    separable = isinstance(model, Likelihood) and model.independent
+    if space.blocks or (model is not None and not separable):
+        cause = "`space` has blocks" if space.blocks else f"`model` is a {type(model).__name__}"
+        raise TypeError(
+            f"{cause}, but weights need one information matrix that is a sum over independent "
+            "runs, as a Model, Linear or GLM without blocks has. Use `optimize` instead."
+        )
+    if not isinstance(objective, Information) or not isinstance(
+        objective.criterion, LogDeterminant | Trace
+    ):
+        raise TypeError(
+            f"`utility` is {type(utility).__name__}, but optimal_weights needs a smooth criterion "
+            "of the information matrix: DOptimality, AOptimality, IOptimality or LOptimality. Use "
+            "one of those, or `optimize` for an exact design."
+        )
+    if WEIGHT in space.factors:
+        raise ValueError(f"The design has a column {WEIGHT!r}. Rename the factor of that name.")
+    settled = objective.fixed or objective.traits.deterministic
+    return objective if settled else objective.resized(DEFAULT_DRAWS)
+
+
+def _read_init(init: Any, count: int) -> np.ndarray:
+    try:
+        weights = np.asarray(init, float)
+    except (TypeError, ValueError):
+        raise TypeError("`init` must be a list of numbers: a weight for each candidate.") from None
+    return check_weights("init", weights, count)
+
+
+def _certify(task: Task, solution: Solution, gap: float) -> tuple[Weighted, Expansion, float]:
+    """The design to report, and its efficiency bound, worked out afresh from the design alone.
+
+    Efficiency is concave and homogeneous in the weights, so it is at least the mean sensitivity
+    over the largest. The anchors stay in only if the design needs them.
+    """
+    options = [
+        solution.design,
+        *[solution.design.plus(task.anchors, task.reserve)] * bool(task.reserve),
+    ]
+    best = None
+    for design in map(Weighted.distinct, options):
+        if (near := task.problem.at(design)) is None:
+            continue
+        sets = task.candidates, design.points, solution.peaks
+        peak = max(task.problem.sensitivities(near, s).max() for s in sets if s is not None)
+        bound = min(1.0, float(near.level / peak))
+        if best is None or bound > best[2]:
+            best = design, near, bound
+        if 1 / bound - 1 <= gap:
+            break
+    if best is None:
+        raise ValueError(
+            "The best design found is singular to within rounding error. Centre and scale the "
+            "factors, remove parameters that are nearly aliased, or loosen `tol`."
+        )
+    return best
+
+
+def _estimate(
+    objective: Information, design: Weighted, near: Expansion, keys: PRNGKeyArray
+) -> Estimate:
+    """The criterion: exact, or else from independent sets of draws that the method never saw."""
+    if objective.traits.deterministic:
+        return Estimate(float(near.value), 0.0)
+    fresh = [WeightProblem.draw(objective, key).at(design) for key in list(keys)[1:]]
+    values = [-np.inf if there is None else there.value for there in fresh]
+    return summarise(objective, np.repeat(np.array(values)[:, None], 3, 1))
+
+
+def _scope(objective: Information, task: Task, solution: Solution) -> str:
+    """What the certificate covers."""
+    where = f"{len(task.candidates):,} candidates"
+    if solution.peaks is not None:
+        where = f"a grid of {len(task.candidates):,} points and the peaks between them"
+    draws = len(task.problem.probabilities)
+    if objective.model.prior.fits(draws):
+        prior = "" if draws == 1 else f", for all {draws:,} points of the prior"
+    elif objective.traits.deterministic:
+        prior = f", for {draws:,} quadrature nodes of the prior"
+    else:
+        prior = f", for the {draws:,} prior draws that the weights were fitted to"
+    return f"over {where}{prior}"

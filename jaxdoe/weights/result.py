@@ -1,0 +1,147 @@
+"""What `optimal_weights` returns."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.estimate import Estimate
+from jaxdoe.weights.candidates import contains
+from jaxdoe.weights.expansion import Expansion
+from jaxdoe.weights.method import Task
+from jaxdoe.weights.problem import Weighted
+from jaxdoe.weights.rounding import round_design, separate
+
+WEIGHT = "weight"
+_LEAST_SHOWN = 5e-5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class WeightedResult:
+    """A weighted design, with a certificate of how near to optimal it is.
+
+    The certificate, `sensitivity` and `efficiency` all refer to one set of prior draws. Those are
+    the whole prior if it is a point or a finite list. Otherwise they are a sample, and the design
+    is optimal for that sample: `value` then comes from fresh draws.
+
+    Attributes:
+        design: A row per support point, with a column per factor and a `weight` column.
+        estimate: The criterion for weights that total 1, with its standard error.
+        efficiency_bound: The design is at least this efficient, by the equivalence theorem.
+        converged: Whether `tol` was met.
+        iterations: How often the stopping rule was tested: the number of updates plus one.
+        trace: The criterion at each iteration, on the certificate's draws.
+        certificate: The points and the draws for which the bound holds, in words.
+        utility: The utility's name.
+        method: The method and its settings.
+        seconds: The time taken, compilation included.
+    """
+
+    design: pd.DataFrame
+    estimate: Estimate
+    efficiency_bound: float
+    converged: bool
+    iterations: int
+    trace: Float[np.ndarray, " iterations"]
+    certificate: str
+    utility: str
+    method: str
+    seconds: float
+    _task: Task
+    _support: Weighted
+    _near: Expansion
+
+    @property
+    def value(self) -> float:
+        """The criterion, for weights that total 1."""
+        return self.estimate.value
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of `value`, which is zero unless the prior was sampled."""
+        return self.estimate.stderr
+
+    @property
+    def space(self) -> Space:
+        """The space that the design lies in."""
+        return self._task.space
+
+    @property
+    def sensitivity_limit(self) -> float:
+        """What `sensitivity` equals on the support of an optimal design, and nowhere exceeds.
+
+        For D-optimality it is the number of targets, m. For a trace it is the trace itself.
+        """
+        return float(self._near.level)
+
+    @in_float64
+    def sensitivity(self, points: Any) -> Float[np.ndarray, " points"]:
+        """The criterion's derivative in the weight of each point: d_i(w) in Yu (2010).
+
+        Args:
+            points: A DataFrame, a dict of columns, or an array with a row per point.
+        """
+        return self._task.problem.sensitivities(self._near, self.space.to_array(points, "points"))
+
+    @in_float64
+    def efficiency(self, design: Any) -> float:
+        """A lower bound on the efficiency per run of another design, which is 0 if it is singular.
+
+        A design with efficiency 0.8 needs 1 / 0.8 times the runs to match the optimal weights.
+        This is its efficiency relative to this design, times `efficiency_bound`. It can pass 1
+        only with points that were not candidates.
+
+        Args:
+            design: An exact design, or a table with a `weight` column.
+        """
+        points = self.space.to_array(design)
+        weighted = isinstance(design, pd.DataFrame | Mapping) and WEIGHT in design
+        weights = check_weights(WEIGHT, design[WEIGHT] if weighted else None, len(points))
+        if not (inside := contains(self.space, points)).all():
+            warn(f"`design` lies outside the space, first at row {inside.argmin() + 1}.")
+        near = self._task.problem.at(Weighted(points, weights).distinct())
+        if near is None:
+            return 0.0
+        return math.exp(near.score - self._near.score) * self.efficiency_bound
+
+    @in_float64
+    def round(self, runs: int) -> pd.DataFrame:
+        """An exact design with a row per run, by efficient rounding.
+
+        Its `attrs["efficiency"]` holds its `efficiency`. Replicates are moved apart if the space
+        requires it. With few runs, pass it to `optimize` as `init` to improve it.
+        """
+        task, runs = self._task, check_count("runs", runs, most=MOST_RUNS)
+        design = round_design(task.problem, self._support, runs)
+        design = separate(self.space, design, task.candidates, task.movable)
+        table = self.space.to_frame(self.space.sort(design))
+        table.attrs["efficiency"] = self.efficiency(table)
+        if not table.attrs["efficiency"]:
+            raise ValueError(f"`runs` is too few: {runs} runs kept apart are singular. Use more.")
+        return table
+
+    def summary(self) -> str:
+        """The criterion, the certificate and the design, as text."""
+        heavy = self.design[WEIGHT] >= min(_LEAST_SHOWN, self.design[WEIGHT].max())
+        bound = math.floor(self.efficiency_bound * 1e8) / 1e8
+        lines = [
+            f"{self.utility}: {self.estimate}",
+            f"Efficiency at least {bound:.8f}, {self.certificate}",
+            f"{self.method}: {'converged' if self.converged else 'STOPPED SHORT of `tol`'} after "
+            f"{self.iterations:,} iteration{'s' * (self.iterations > 1)}; {self.seconds:.1f} s",
+            self.design[heavy].to_string(max_rows=60),
+        ]
+        if not heavy.all():
+            rest = self.design[WEIGHT][~heavy]
+            lines.append(f"and {len(rest):,} more, with a total weight of {rest.sum():.1g}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.summary()
