@@ -209,7 +209,7 @@ def test_score_gradient_matches_the_exact_sum_over_outcomes(utility, x64):
     design = jnp.linspace(-0.9, 0.8, 6)[:, None]
     draws = jax.jit(lambda key: exact.draw(key, 6))(jax.random.key(0))
     truth = jax.jit(jax.grad(lambda d: exact.value(d, draws)))(design)
-    for objective, tolerance in ((exact, 1e-4), (replace(exact, outcomes=None), 4e-3)):
+    for objective, tolerance in ((exact, 1e-4), (replace(exact, levels=None), 4e-3)):
         value, slope = jax.jit(lambda d, o=objective: o.gradient(d, draws))(design)
         np.testing.assert_allclose(slope, truth, atol=tolerance)
         np.testing.assert_allclose(value, exact.value(design, draws), atol=tolerance)

@@ -1,15 +1,212 @@
-"""The default search."""
+"""The default search: cycles of global moves and gradient steps, on a narrowing field of starts."""
 
-from jaxdoe.search.ace import ACE
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxdoe.checks import check_number
 from jaxdoe.search.exchange_plan import exchange_plan
-from jaxdoe.search.protocol import Plan, Problem, Search
+from jaxdoe.search.gradient import GradientState, ascend, begin_ascent, falling, why_no_gradient
+from jaxdoe.search.moves import move_runs
+from jaxdoe.search.protocol import Algorithm, Info, Plan, Problem, Search, Stage
+from jaxdoe.space.region import Design, Index
+from jaxdoe.utilities.objective import Objective, Scalar, worst_if_nan
+
+_MOVE_DRAWS = 512
+_STEP_DRAWS = 1024
+_TEST_DRAWS = 4096
+_JUDGE_DRAWS = 8192
+_QUICK_CANDIDATES = 64
+_SLOW_CANDIDATES = 16
+_MOST_SLOW_RUNS = 32  # past this, moves are left to the approximation, which suits large designs
 
 
 class Auto(Search):
-    """The default search."""
+    """The default search, which reads the problem's structure.
+
+    Each cycle moves whole runs and single coordinates to the best of many candidates, polishes by
+    gradient steps where there is a gradient, and is kept only if it scores better on fresh draws.
+    The best starts go on until they stop improving. Near replicates are then merged where that
+    costs nothing. Linear models get coordinate exchange with restarts instead.
+
+    Args:
+        effort: Trades time for quality. The starts, cycles and steps grow with it.
+    """
 
     effort: float = 1.0
 
+    def __check_init__(self) -> None:
+        check_number("effort", self.effort, 0.01, 1000)
+
     def plan(self, problem: Problem) -> Plan:
-        light = ACE(3, 10, draws=512, test_draws=2048, assessments=1, common_random_numbers=True)
-        return exchange_plan(problem, self.effort) or light.plan(problem)._replace(starts=2)
+        if plan := exchange_plan(problem, self.effort):
+            return plan
+        objective, region = problem
+        cheap = (
+            None
+            if objective.traits.quick_exchange and not objective.traits.saturated
+            else objective.approximation()
+        )
+        notes = []
+        if cheap is not None and objective.traits.saturated:
+            objective, cheap = cheap, None
+            notes.append("The data outweigh the prior, so the search used the normal approximation")
+        obstacle = why_no_gradient(Problem(objective.resized(_STEP_DRAWS), region))
+        direct = cheap is None or region.runs <= _MOST_SLOW_RUNS
+        scale = math.sqrt(self.effort)
+        starts = max(1, round(scale * np.clip(160 / region.runs, 2, 16)))
+        if not objective.traits.quick_exchange:
+            starts = min(starts, max(1, round(4 * scale)))
+
+        def stage(keep: int | None, note: str, **work: float) -> Stage:
+            return Stage(
+                Cycles(Work.of(**work), cheap, direct, obstacle is None, math.ceil(8 * scale)),
+                objective,
+                keep,
+                note,
+            )
+
+        moves = "global moves" + " on the normal approximation" * (cheap is not None)
+        steps = (
+            "then gradient steps" if obstacle is None else f"with no gradient steps, as {obstacle}"
+        )
+        stages = [
+            stage(
+                None,
+                "; ".join([*notes, f"Every start: {moves}, {steps}"]),
+                rounds=3,
+                steps=100 * scale,
+            ),
+            stage(
+                max(2, starts // 4),
+                "The best starts: more cycles, until they stopped improving",
+                cycles=8 * scale,
+                rounds=2,
+                steps=100 * scale,
+                evict=1,
+            ),
+        ]
+        if obstacle is None:
+            stages.append(
+                stage(2, "The best two: a longer gradient polish", steps=500 * scale, rate=0.01)
+            )
+        stages.append(
+            stage(1, "Near replicates merged, and near bounds met, at no cost", rounds=1, tidy=1)
+        )
+        return Plan(tuple(stages), starts, objective.resized(_JUDGE_DRAWS))
+
+
+class Work(NamedTuple):
+    """How much a stage does. These are data, so every stage runs one compiled program."""
+
+    cycles: np.ndarray
+    rounds: np.ndarray  # of global moves, in each cycle
+    steps: np.ndarray  # of gradient ascent, in each cycle
+    rate: np.ndarray
+    evict: np.ndarray  # whether a cycle begins by forcing a few runs elsewhere
+    tidy: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        cycles: float = 1,
+        rounds: float = 0,
+        steps: float = 0,
+        rate: float = 0.02,
+        evict: float = 0,
+        tidy: float = 0,
+    ) -> "Work":
+        """Work from plain numbers."""
+        counts = (np.array(math.ceil(n), np.int32) for n in (cycles, rounds, steps))
+        return cls._make([*counts, np.array(rate), np.array(bool(evict)), np.array(bool(tidy))])
+
+
+class CycleState(NamedTuple):
+    """The best design so far, the cycles made, and how many in a row have failed."""
+
+    design: Design
+    cycle: Int[Array, ""]
+    failures: Int[Array, ""]
+
+
+class Cycles(Algorithm):
+    """Global moves and then gradient steps, kept if they score better on fresh draws."""
+
+    work: Work
+    cheap: Objective | None  # guides the moves, if the utility itself is slow to exchange
+    direct: bool = eqx.field(static=True)  # whether the utility itself guides some of them
+    polish: bool = eqx.field(static=True)
+    most_cycles: int = eqx.field(static=True)
+
+    def steps(self, problem: Problem) -> int:
+        return self.most_cycles
+
+    def init(self, problem: Problem, design: Design, key: PRNGKeyArray) -> CycleState:
+        return CycleState(design, jnp.array(0), jnp.array(0))
+
+    def step(
+        self, problem: Problem, state: CycleState, key: PRNGKeyArray
+    ) -> tuple[CycleState, Info]:
+        move_key, step_key, test_key = jax.random.split(key, 3)
+        design = self._move(problem, state, move_key)
+        if self.polish:
+            design = self._polish(problem, design, step_key)
+        judge = problem.objective.resized(_TEST_DRAWS)
+        draws = judge.draw(test_key, len(design))
+        old, new = worst_if_nan(
+            jax.lax.map(lambda d: judge.value(d, draws), jnp.stack([state.design, design]))
+        )
+        # Polishing and tidying make changes too small for this test to tell from noise.
+        trusted = (self.work.rounds == 0) & (not judge.traits.deterministic) | self.work.tidy
+        kept = (new > old) | (trusted & jnp.isfinite(new))
+        failures = jnp.where(new > old + 1e-5 * jnp.abs(new), 0, state.failures + 1)
+        state = CycleState(jnp.where(kept, design, state.design), state.cycle + 1, failures)
+        return state, Info(jnp.where(kept, new, old))
+
+    def terminate(self, problem: Problem, state: CycleState) -> Bool[Array, ""]:
+        return (state.cycle >= self.work.cycles) | (state.failures >= max(2, self.most_cycles // 2))
+
+    def _move(self, problem: Problem, state: CycleState, key: PRNGKeyArray) -> Design:
+        runs = len(state.design)
+        evicted = self.work.evict & (
+            jax.random.permutation(key, runs) < 1 + runs // 8 + state.cycle % 2
+        )
+
+        def one_round(number: Index, design: Design) -> Design:
+            def guided_by(objective: Objective) -> Design:
+                objective = objective.resized(_MOVE_DRAWS)
+                count = _QUICK_CANDIDATES if objective.traits.quick_exchange else _SLOW_CANDIDATES
+                part, own_key = Problem(objective, problem.region), jax.random.fold_in(key, number)
+                return move_runs(
+                    part,
+                    design,
+                    own_key,
+                    count,
+                    evicted & (number == 0),
+                    jnp.asarray(self.work.tidy),
+                )
+
+            if self.cheap is None or not self.direct:
+                return guided_by(self.cheap or problem.objective)
+            # The approximation can mislead, so the utility itself guides every third cycle.
+            cheap = self.cheap
+            direct = self.work.evict & (state.cycle % 3 == 0)
+            return jax.lax.cond(
+                direct, lambda: guided_by(problem.objective), lambda: guided_by(cheap)
+            )
+
+        return jax.lax.fori_loop(0, self.work.rounds, one_round, state.design)
+
+    def _polish(self, problem: Problem, design: Design, key: PRNGKeyArray) -> Design:
+        problem = problem._replace(objective=problem.objective.resized(_STEP_DRAWS))
+
+        def step(number: Index, state: GradientState) -> GradientState:
+            rate: Scalar = falling(self.work.rate, state.step, self.work.steps)
+            return ascend(problem, state, jax.random.fold_in(key, number), rate)
+
+        return jax.lax.fori_loop(0, self.work.steps, step, begin_ascent(problem, design)).design

@@ -17,12 +17,17 @@ from jaxdoe.models.priors import choose, take
 from jaxdoe.numerics.sobol import sobol
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.layout import Columns
-from jaxdoe.space.region import Design, Index
-from jaxdoe.utilities.objective import Designs, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.space.region import Design, Index, Rows, Run
+from jaxdoe.utilities import outcomes
+from jaxdoe.utilities.normal import has_information, normal_approximation
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
 from jaxdoe.utilities.posterior import Posterior, Targets, log_evidence, score_surrogate, summarise
 from jaxdoe.utilities.tables import Data, Form, GeneralForm, ProductForm
 
-_PILOT_DRAWS = 512
+_PILOT_DRAWS = 256
+# Prior draws stop resolving the posterior once a data set's own draw takes this much of its weight.
+_MOST_OWN_WEIGHT = 0.4
+_MOST_RUN_levelsOMES = 8
 _MOST_ROUNDING = 1e-3  # nats of float32 error in an entry of the table
 _GAIN_TOLERANCE = 0.02  # nats
 _ERROR_TOLERANCE = 0.02  # a fraction of the squared error
@@ -54,7 +59,10 @@ class Nested(Objective):
     inner: int = eqx.field(static=True)
     fixed: bool = eqx.field(static=True)
     # How many values each output can take, where that is finite and the same in every design.
-    outcomes: int | None = eqx.field(static=True, default=None)
+    levels: int | None = eqx.field(static=True, default=None)
+    quick: bool = eqx.field(static=True, default=False)  # whether each run has few outcomes
+    saturated: bool = eqx.field(static=True, default=False)
+    smooth: bool = eqx.field(static=True, default=False)  # whether Fisher information exists
 
     @property
     def model(self) -> Likelihood:
@@ -63,12 +71,21 @@ class Nested(Objective):
 
     @property
     def traits(self) -> Traits:
-        return Traits(independent=self.model.independent)
+        return Traits(
+            independent=self.model.independent, quick_exchange=self.quick, saturated=self.saturated
+        )
 
     def resized(self, size: int, inner: int | None = None) -> Self:
         inner = inner or size
         inner = min(inner, self.inner) if self.fixed else inner
         return replace(super().resized(size), inner=inner)
+
+    def approximation(self) -> Objective | None:
+        if not self.smooth:
+            return None
+        return normal_approximation(
+            self.model, self.target, self.columns, self.gain, self.size, self.fixed
+        )
 
     def cost(self, runs: int) -> int:
         return self.size * self.inner + super().cost(runs)
@@ -83,8 +100,18 @@ class Nested(Objective):
         form = (
             ProductForm(self.model, single, family) if family else GeneralForm(self.model, single)
         )
-        outcomes = pilots[0].outcomes
-        return replace(self, form=form, outcomes=None if outcomes is None else int(outcomes))
+        count = None if pilots[0].outcomes is None else int(pilots[0].outcomes)
+        tuned = replace(self, form=form, levels=count)
+        if len(designs) == 1:  # the rest serves only a search
+            return tuned
+        few = count is not None and count ** pilots[0].outputs <= _MOST_RUN_levelsOMES
+        sharp = np.median([float(pilot.own_weight) for pilot in pilots]) > _MOST_OWN_WEIGHT
+        return replace(
+            tuned,
+            quick=few and self.model.independent and (self.target.whole or not self.gain),
+            saturated=bool(sharp) and not self.model.prior.fits(_PILOT_DRAWS * 4),
+            smooth=has_information(self.model, self.columns, designs.shape[1]),
+        )
 
     def defined(self, designs: Designs) -> np.ndarray:
         pilots = [_pilot(self.model, self.target, self.columns, design) for design in designs]
@@ -137,6 +164,38 @@ class Nested(Objective):
 
         slope, value = jax.grad(surrogate, has_aux=True)(design)
         return value, slope
+
+    def hold(self, design: Design, draws: PyTree) -> Held:
+        if not self.quick:
+            return super().hold(design, draws)
+        logs = self._log_chances(design, draws)
+        if self._lists(logs.shape[2], len(design)):
+            seen = jnp.asarray(outcomes.every_outcome(logs.shape[2], len(design)), jnp.int32)
+        else:
+            seen = outcomes.simulate(logs[draws.sources], draws.noise[:, : len(design), 0])
+        return Held(design, draws, outcomes.tabulate(seen, logs, draws.log_weights))
+
+    def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+        if not self.quick:
+            return super().try_rows(held, run, rows)
+        logs = self._log_chances(jnp.vstack([held.design[run], rows]), held.draws)
+        others, listed = (
+            outcomes.without(held.cache, run, logs[:, 0]),
+            self._lists(logs.shape[2], len(held.design)),
+        )
+        return outcomes.worth(others, logs[:, 1:], self._targets(held.draws.thetas), listed)
+
+    def exchange(self, held: Held, run: Index, row: Run) -> Held:
+        if not self.quick:
+            return super().exchange(held, run, row)
+        draws, seen = held.draws, held.cache.seen
+        logs = self._log_chances(jnp.stack([held.design[run], row]), draws)
+        if not self._lists(logs.shape[2], len(held.design)):
+            seen = seen.at[:, run].set(
+                outcomes.simulate(logs[draws.sources, 1], draws.noise[:, run, 0])
+            )
+        table = outcomes.without(held.cache, run, logs[:, 0]) + logs[:, 1].T[seen[:, run]]
+        return Held(held.design.at[run].set(row), draws, outcomes.Outcomes(seen, table))
 
     def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         x = self.columns.settings(design)
@@ -229,6 +288,16 @@ class Nested(Objective):
             return bracket(own, own + disagreement.sum() / 2)
         return bracket(own - chance.mean(0) @ (jnp.diff(halves.mean, axis=0)[0] ** 2).sum(1), own)
 
+    def _log_chances(self, rows: Rows, draws: Sample) -> outcomes.LogChances:
+        assert isinstance(self.form, ProductForm) and self.levels
+        return outcomes.log_chances(
+            self.form, self.levels, draws.thetas, self.columns.settings(rows)
+        )
+
+    def _lists(self, count: int, positions: int) -> bool:
+        """Whether listing every outcome is no more work than simulating."""
+        return bool(count**positions <= self.size)
+
     def _utility(self, posterior: Posterior) -> Array:
         return posterior.divergence if self.gain else -posterior.variance
 
@@ -244,11 +313,11 @@ class Nested(Objective):
 
     def _data(self, predicted: PyTree, x: Settings, draws: Sample) -> tuple[Data, Array | None]:
         """Simulated data; or, where outcomes are few, all of them and their log base measure."""
-        if self.outcomes and isinstance(self.form, ProductForm):
+        if self.levels and isinstance(self.form, ProductForm):
             shape = predicted.values[0].shape[1:]
-            if self.outcomes ** math.prod(shape) <= self.size:
-                grid = np.indices((self.outcomes,) * math.prod(shape), dtype=float)
-                y = jnp.asarray(grid.reshape(math.prod(shape), -1).T.reshape(-1, *shape))
+            if self._lists(self.levels, math.prod(shape)):
+                grid = outcomes.every_outcome(self.levels, math.prod(shape))
+                y = jnp.asarray(grid.reshape(-1, *shape), float)
                 log_base = self.form.family.log_base(y, take(predicted.values, 0)).sum((1, 2))
                 return Data(y), log_base
         return self._simulate(predicted, x, draws), None
@@ -267,7 +336,9 @@ class _Pilot(NamedTuple):
     family: Family | None
     defined: Array
     rounding: Array
+    own_weight: Array
     outcomes: Array | None
+    outputs: int
 
 
 @compiled
@@ -285,12 +356,23 @@ def _pilot(model: Likelihood, target: Target, columns: Columns, design: Design) 
     data = form.simulate(
         predicted, x, jnp.asarray(unit[:, dimension:].reshape(_PILOT_DRAWS, *shape)), key
     )
-    defined = jnp.isfinite(form.paired(data, predicted, x)).all()
+    own = form.paired(data, predicted, x)
+    evidence = summarise(
+        form.table(data, predicted, x, jnp.zeros(_PILOT_DRAWS)), jnp.zeros(()), None
+    )
+    defined = jnp.isfinite(own).all()
     defined &= jnp.isfinite(jax.vmap(target)(thetas)).all()
 
     def count(x: Settings) -> Array | None:
         return family.outcomes(model.values(family, take(thetas, 0), x)) if family else None
 
-    outcomes = None if any(trace(count, x).sources) else count(x)
+    counts = None if any(trace(count, x).sources) else count(x)
     rounding = form.rounding(data, predicted, x)
-    return _Pilot(family, defined, rounding, None if outcomes is None else outcomes.max())
+    return _Pilot(
+        family,
+        defined,
+        rounding,
+        jnp.exp(own - evidence.log_evidence).mean(),
+        None if counts is None else counts.max(),
+        shape[-1],
+    )

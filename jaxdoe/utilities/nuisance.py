@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxdoe.functions import Settings
-from jaxdoe.models.parameters import flatten, unflatten
-from jaxdoe.models.priors import take
+from jaxdoe.models.parameters import Target, flatten, unflatten
+from jaxdoe.models.priors import Prior, take
 from jaxdoe.numerics.blocks import log_sum_exp, map_items
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.nested import Nested, Sample, bracket
@@ -133,12 +133,7 @@ class Marginal(Nested):
 
     @property
     def _separable(self) -> bool:
-        """Whether the target is made of whole independent parts of the prior."""
-        if self.target.index is None:
-            return False
-        sizes = self.model.prior.blocks()
-        block = np.repeat(np.arange(len(sizes)), sizes)
-        return int(np.isin(block, block[list(self.target.index)]).sum()) == len(self.target.index)
+        return separable(self.model.prior, self.target)
 
     def _cells(self, outer: PyTree, key: PRNGKeyArray) -> Cells:
         prior = self.model.prior
@@ -172,3 +167,12 @@ class Marginal(Nested):
             np.arange(self.cell_size),
         ]
         return Cells(pool, jnp.stack([members, wide]), homes)
+
+
+def separable(prior: Prior, target: Target) -> bool:
+    """Whether the target is made of whole independent parts of the prior."""
+    if target.index is None:
+        return False
+    sizes = prior.blocks()
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    return int(np.isin(block, block[list(target.index)]).sum()) == len(target.index)

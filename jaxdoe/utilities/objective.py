@@ -50,6 +50,7 @@ class Traits(NamedTuple):
     differentiable: bool = True  # `gradient` is worth calling
     independent: bool = True  # runs may be reordered, added and dropped
     quick_exchange: bool = False  # `try_rows` costs far less than a `value` for each row
+    saturated: bool = False  # the data are so informative that a search's inner draws are too few
 
 
 class Objective(eqx.Module):
