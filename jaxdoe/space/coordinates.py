@@ -5,12 +5,14 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxdoe.space.factors import Continuous, Factor, codes
 from jaxdoe.space.region import Coordinates
 
 MOST_COMBINATIONS = 10_000
+_FEWEST_JUMPS, _MOST_JUMPS = 16, 256
 
 
 def coordinates(
@@ -40,6 +42,44 @@ def coordinates(
         tables[i][: len(table), columns] = table
     directions = np.vstack([directions, np.zeros((len(tabled), count))])
     return Coordinates._make((directions, sizes, masks, tables))
+
+
+def with_jumps(
+    known: Coordinates,
+    ties: Sequence[Bool[np.ndarray, " factors"]],
+    continuous: Bool[np.ndarray, " factors"],
+    pool: Float[np.ndarray, "rows factors"],
+) -> Coordinates:
+    """Add a coordinate for each set of factors that constraints tie to a discrete one.
+
+    Such a factor may be unable to change level unless the others move too. The new coordinate's
+    options are their settings in some feasible runs.
+    """
+    directions, sizes, masks, tables = (np.asarray(part) for part in known)
+    for mask in linked(ties):
+        if mask.sum() < 2 or continuous[mask].all() or (masks == mask).all(1).any():
+            continue
+        # Take every combination of levels once before any is taken twice.
+        options = np.unique(pool * mask, axis=0, return_index=True)[1]
+        options = pool[np.sort(options)] * mask
+        turn = pd.DataFrame(options[:, ~continuous]).groupby(list(range((~continuous).sum())))
+        turn = turn.cumcount().to_numpy()
+        count = min(max((turn == 0).sum(), _FEWEST_JUMPS), _MOST_JUMPS)
+        options = options[np.argsort(turn, kind="stable")[:count]]
+        tables = np.pad(tables, ((0, 1), (0, max(len(options) - tables.shape[1], 0)), (0, 0)))
+        tables[-1, : len(options)] = options
+        directions, masks = np.pad(directions, ((0, 1), (0, 0))), np.vstack([masks, mask])
+        sizes = np.append(sizes, np.int32(len(options)))
+    return Coordinates._make((directions, sizes, masks, tables))
+
+
+def linked(sets: Sequence[Bool[np.ndarray, " factors"]]) -> list[Bool[np.ndarray, " factors"]]:
+    """Join the sets that overlap, directly or through others."""
+    found: list[np.ndarray] = []
+    for new in sets:
+        joined = np.any([new, *(old for old in found if (old & new).any())], axis=0)
+        found = [*(old for old in found if not (old & new).any()), joined]
+    return found
 
 
 def _directions(normals: np.ndarray, equalities: np.ndarray, continuous: np.ndarray) -> np.ndarray:

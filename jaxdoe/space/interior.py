@@ -1,5 +1,6 @@
 """Find feasible runs in a constrained region, or say which constraints leave none."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxdoe.functions import Pure
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.constraints import Inequality
+from jaxdoe.space.layout import Columns
 from jaxdoe.space.projection import project_run
-from jaxdoe.space.region import Region, Rows
+from jaxdoe.space.region import Region, Rows, excess_of
 
 POOL = 1024
 _BATCH = 2**15
@@ -61,20 +64,79 @@ def _corner(
     return solution.x if solution.status == 0 else None
 
 
+def from_unit(region: Region, unit: Float[np.ndarray, "*rows factors"]) -> np.ndarray:
+    """`Region.from_unit` on the host, which compiles nothing."""
+    low, high, counts = (np.asarray(a) for a in (region.low, region.high, region.level_counts))
+    index = np.minimum((unit * counts).astype(int), counts - 1)
+    chosen = np.asarray(region.levels)[np.arange(len(low)), index]
+    return np.where(region.continuous, np.minimum(low + unit * (high - low), high), chosen)
+
+
+def on_equalities(region: Region, unit: Float[np.ndarray, "rows factors"]) -> np.ndarray:
+    """Map the unit cube uniformly onto a set that holds the region and meets its equalities."""
+    rows, low, high = from_unit(region, unit), np.asarray(region.low), np.asarray(region.high)
+    equal = np.asarray(region.equalities)
+    normals, limits = np.asarray(region.normals)[equal], np.asarray(region.limits)[equal]
+    mixture = np.flatnonzero(normals.any(0))
+    total = len(limits) == 1 and np.ptp(normals[0, mixture]) == 0
+    if total and all(region.continuous[j] for j in mixture):
+        room = limits[0] / normals[0, mixture[0]] - low[mixture].sum()
+        widths = np.sort((high - low)[mixture])
+        # Take the simplex above the lower bounds, if it is smaller than the box.
+        if room ** (len(mixture) - 1) / math.factorial(len(mixture) - 1) < widths[:-1].prod():
+            left = np.full(len(rows), room)
+            for k, j in enumerate(mixture):
+                later = len(mixture) - 1 - k
+                share = left * (1 - unit[:, j] ** (1 / later)) if later else left
+                rows[:, j], left = low[j] + share, left - share
+            return rows
+    solved: list[int] = []
+    for j in np.argsort(-np.abs(normals * (high - low)).sum(0)):
+        if region.continuous[j] and len(limits):
+            solved += [j] * int(np.linalg.matrix_rank(normals[:, [*solved, j]]) > len(solved))
+    if solved:
+        rows[:, solved] += (limits - rows @ normals.T) @ np.linalg.pinv(normals[:, solved]).T
+    return rows
+
+
+def contained(region: Region, rows: np.ndarray) -> Bool[np.ndarray, " rows"]:
+    """`Region.contains` on the host. Only nonlinear constraints compile, and only once."""
+    low, high = np.asarray(region.low), np.asarray(region.high)
+    slack = region.tolerance * (high - low)
+    over = rows @ np.asarray(region.normals).T - np.asarray(region.limits)
+    inside = ((rows >= low - slack) & (rows <= high + slack)).all(1)
+    inside &= (np.where(np.asarray(region.equalities), abs(over), over) <= region.tolerance).all(1)
+    return inside & (excesses(region, rows) <= 0).all(1)
+
+
+def excesses(region: Region, rows: np.ndarray) -> Float[np.ndarray, "rows predicates"]:
+    """How far each run is past each nonlinear constraint."""
+    if not region.predicates or not len(rows):
+        return np.zeros((len(rows), len(region.predicates)))
+    padded = np.resize(rows, (-(-len(rows) // POOL), POOL, rows.shape[1]))
+    parts = [_excesses(region.columns, region.predicates, some) for some in padded]
+    return np.concatenate(parts)[: len(rows)]
+
+
+@compiled
+def _excesses(columns: Columns, predicates: tuple[Pure, ...], rows: Rows) -> Array:
+    return jax.vmap(lambda run: excess_of(predicates, columns.settings(run)))(rows)
+
+
 def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> PyTree:
     """Feasible runs spread over the region: by rejection, or else by random walks."""
     random = np.random.default_rng(0)
     found = np.zeros((0, len(region.continuous)))
-    for _ in range(0 if np.any(region.equalities) else _BATCHES):
-        rows, inside = _try_points(region, random.random((_BATCH, found.shape[1])))
-        found = np.vstack([found, np.asarray(rows)[np.asarray(inside)]])
+    for _ in range(_BATCHES):
+        rows = on_equalities(region, random.random((_BATCH, found.shape[1])))
+        found = np.vstack([found, rows[contained(region, rows)]])
         if len(found) >= POOL:
             return found[:POOL]
-    seeds = np.array(_try_points(region, random.random((_BATCH, found.shape[1])))[0])[:POOL]
+    seeds = from_unit(region, random.random((POOL, found.shape[1])))
     if len(corners):
         blends = random.dirichlet(np.full(len(corners), 0.5), POOL // 2) @ corners
         seeds[::2] = np.where(region.continuous, blends, seeds[::2])
-    rows, inside = _try_projections(region, seeds)
+    rows, inside = try_projections(region, seeds)
     found = np.vstack([found, np.asarray(rows)[np.asarray(inside)]])
     if not len(found):
         raise ValueError(
@@ -82,23 +144,17 @@ def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> 
             f"{', '.join(texts)}. Relax a constraint, or narrow the factors' bounds around the "
             "feasible runs."
         )
-    return np.asarray(_wander(region, np.resize(found, (POOL, found.shape[1])), jax.random.key(0)))
+    return np.asarray(wander(region, np.resize(found, (POOL, found.shape[1])), jax.random.key(0)))
 
 
 @compiled
-def _try_points(region: Region, unit: Rows) -> tuple[Rows, Bool[Array, " rows"]]:
-    rows = region.from_unit(unit)
-    return rows, region.contains(rows)
-
-
-@compiled
-def _try_projections(region: Region, rows: Rows) -> tuple[Rows, Bool[Array, " rows"]]:
+def try_projections(region: Region, rows: Rows) -> tuple[Rows, Bool[Array, " rows"]]:
     rows = jax.vmap(lambda run: project_run(region, run))(rows)
     return rows, region.contains(rows)
 
 
 @compiled
-def _wander(region: Region, rows: Rows, key: PRNGKeyArray) -> Rows:
+def wander(region: Region, rows: Rows, key: PRNGKeyArray) -> Rows:
     """Hit-and-run walks along the region's coordinates."""
 
     def step(run: Array, unit: Array) -> tuple[Array, None]:

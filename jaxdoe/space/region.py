@@ -1,5 +1,6 @@
 """The feasible set as a compiled search sees it: tests, random designs, moves and projection."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxdoe.functions import Pure
+from jaxdoe.functions import Pure, Settings
 from jaxdoe.numerics.precision import epsilon
 from jaxdoe.space.layout import Columns
 
@@ -38,6 +39,13 @@ class Moves(NamedTuple):
     positions: Float[Array, " rows"]  # where each lies along the coordinate, from 0 to 1
 
 
+def excess_of(predicates: tuple[Pure, ...], x: Settings) -> Float[Array, " predicates"]:
+    """Each predicate's verdict on a run, as a number that is positive if the run fails."""
+    results = [jnp.asarray(check(x)) for check in predicates]
+    signed = [jnp.where(r, -1.0, 1.0) if r.dtype == bool else r for r in results]
+    return jnp.nan_to_num(jnp.array(signed, float), nan=1.0)
+
+
 class Region(eqx.Module):
     """Where `runs` new runs may go. `Space.region` builds one. Every method is pure."""
 
@@ -59,6 +67,8 @@ class Region(eqx.Module):
     existing: Rows  # runs already made, which gaps and the ban on replicates also count
     blocks: Float[Array, " runs"] | None  # the last column, which no search may change
     pool: Rows  # feasible runs, spread over the region; empty if the region is a box
+    # Each categorical factor's labels, and none for any other factor.
+    labels: tuple[tuple[Hashable, ...], ...] = eqx.field(static=True, default=())
 
     @property
     def width(self) -> Run:
@@ -82,9 +92,7 @@ class Region(eqx.Module):
 
     def excesses(self, run: Run) -> Float[Array, " predicates"]:
         """How far a run is past each constraint that is not linear. Positive is infeasible."""
-        results = [jnp.asarray(check(self.columns.settings(run))) for check in self.predicates]
-        signed = [jnp.where(r, -1.0, 1.0) if r.dtype == bool else r for r in results]
-        return jnp.nan_to_num(jnp.array(signed, float), nan=1.0)
+        return excess_of(self.predicates, self.columns.settings(run))
 
     def contains(self, rows: Rows) -> Bool[Array, " rows"]:
         """Whether each run meets the bounds and the constraints, taken alone."""

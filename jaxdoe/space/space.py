@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_type
 from jaxdoe.functions import Pure
 from jaxdoe.numerics.precision import in_float64
-from jaxdoe.numerics.tracing import compiled
+from jaxdoe.numerics.tracing import trace
 from jaxdoe.space.constraints import Expression, Inequality, parse
-from jaxdoe.space.coordinates import coordinates
+from jaxdoe.space.coordinates import coordinates, with_jumps
 from jaxdoe.space.factors import Categorical, Continuous, Factor, codes
-from jaxdoe.space.interior import feasible_pool, tighten
+from jaxdoe.space.interior import contained, excesses, feasible_pool, tighten
 from jaxdoe.space.layout import BLOCK, Columns, to_array, to_frame
-from jaxdoe.space.region import Design, Region
+from jaxdoe.space.region import Region
 
 DesignArray = Float[np.ndarray, "runs factors"]
 
@@ -62,6 +62,7 @@ class Space:
         single = isinstance(constraints, str) or callable(constraints)
         self.constraints: tuple[Any, ...] = (constraints,) if single else tuple(constraints or ())
         self.mixture = self._names("mixture", mixture or ())
+        check_type("groups", groups, Sequence, '[["wire", "heat"]]')
         self.groups = tuple(self._names("groups", group) for group in groups)
         check_type("blocks", blocks, Sequence, "a list of sizes such as [4, 4, 4]")
         self.blocks = tuple(check_count("blocks", size) for size in blocks)
@@ -106,7 +107,7 @@ class Space:
         """The feasible set for `runs` new runs, as searches take it."""
         runs = check_count("runs", runs, most=MOST_RUNS)
         existing = np.zeros((0, len(self.factors))) if existing is None else existing
-        region = self._one_run
+        region = self.extent
         for j in region.gapped:
             self._check_gap(j, runs, existing[:, j])
         if not self.replicates and not any(region.continuous):
@@ -126,7 +127,7 @@ class Space:
 
         Runs before `first` are not judged, and the blocks' sizes only if the design is `whole`.
         """
-        region = self._one_run
+        region = self.extent
         found: list[str] = []
 
         def note(broken: np.ndarray, what: str) -> None:
@@ -144,9 +145,8 @@ class Space:
                 note(near, f"is within `min_gap` ({factor.min_gap:g}) of another in {name!r}")
         for c, over in zip(self._linear, region.normals @ design.T - region.limits[:, None]):  # noqa: B905
             note((np.abs(over) if c.equality else over) > 5e-9, f"breaks {c.text!r}")
-        if region.predicates:
-            for text, over in zip(self._texts, np.asarray(_excesses(region, design)).T):  # noqa: B905
-                note(over > 0, f"breaks {text!r}")
+        for text, over in zip(self._texts, excesses(region, design).T, strict=True):
+            note(over > 0, f"breaks {text!r}")
         if not self.replicates:
             note(
                 pd.DataFrame(design[:, : len(self._settable)]).duplicated().values, "is a replicate"
@@ -158,9 +158,19 @@ class Space:
             found += [f"the blocks have sizes {sizes}, not {self.blocks}"] * (sizes != self.blocks)
         return found
 
+    @in_float64
+    def contains(self, rows: DesignArray) -> Bool[np.ndarray, " runs"]:
+        """Whether each run meets the bounds and the constraints, taken alone."""
+        return contained(self.extent, rows)
+
+    @property
+    def tied(self) -> Bool[np.ndarray, " factors"]:
+        """Whether some constraint reads each factor."""
+        return np.array([any(name in tie for tie in self._ties) for name in self.factors])
+
     def sort(self, design: DesignArray) -> DesignArray:
         """Order runs by block, then by any factor with a gap, then by the other factors."""
-        first = [-1] * bool(self.blocks) + list(self._one_run.gapped)
+        first = [-1] * bool(self.blocks) + list(self.extent.gapped)
         return design[np.lexsort([*design.T[::-1], *design.T[first[::-1]]])]
 
     @property
@@ -192,6 +202,16 @@ class Space:
                     self._texts.append(
                         part.text if isinstance(part, Expression) else repr(Pure(part))
                     )
+        # The factors that each constraint reads.
+        names = np.array(list(self.factors))
+        self._ties = [set(names[c.normal != 0].tolist()) for c in self._linear]
+        x = self.columns.settings(np.zeros(len(names)))
+        self._ties += [set(names[list(trace(p, x).sources[0])].tolist()) for p in self._predicates]
+        if self.blocks and any(BLOCK in tie for tie in self._ties):
+            raise ValueError(
+                f"`constraints` cannot depend on {BLOCK!r}. Design the blocks one at a time, each "
+                "in its own space, with the earlier ones as `existing`."
+            )
 
     def _check_predicate(self, predicate: Any) -> None:
         check_type("constraints", predicate, Callable, '["a + b <= 1"], or functions of `x`')
@@ -220,7 +240,7 @@ class Space:
         return Inequality(" + ".join(self.mixture) + " == 1", normal, 1.0, equality=True)
 
     @functools.cached_property
-    def _one_run(self) -> Region:
+    def extent(self) -> Region:
         """The region for a single run, which has all that does not depend on the run count."""
         factors = list(self.factors.values())
         levels = [codes(factor) for factor in factors]
@@ -257,6 +277,7 @@ class Space:
             predicates=tuple(self._predicates),
             coordinates=coordinates(self._settable, self.groups, normals, equalities, width),
             blocks=None,
+            labels=tuple(f.levels if isinstance(f, Categorical) else () for f in factors),
             **arrays,
         )
         if not region.coordinate_count:
@@ -264,14 +285,13 @@ class Space:
         if not self._linear and not self._predicates:
             return region
         texts = dict.fromkeys([*(c.text for c in self._linear), *self._texts])
-        return dataclasses.replace(
-            region, pool=feasible_pool(region, corners, list(map(repr, texts)))
-        )
+        pool = feasible_pool(region, corners, list(map(repr, texts)))
+        ties = [np.isin(list(self.factors), list(tie)) for tie in self._ties]
+        joined = with_jumps(region.coordinates, ties, np.array(continuous), pool)
+        return dataclasses.replace(region, pool=pool, coordinates=joined)
 
     def _check_gap(self, j: int, runs: int, taken: np.ndarray) -> None:
-        low, high, gap = (
-            float(a[j]) for a in (self._one_run.low, self._one_run.high, self._one_run.gap)
-        )
+        low, high, gap = (float(a[j]) for a in (self.extent.low, self.extent.high, self.extent.gap))
         starts = np.maximum(np.r_[low, np.sort(taken) + gap], low)
         ends = np.minimum(np.r_[np.sort(taken) - gap, high], high)
         room = int(np.maximum(np.floor((ends - starts) / gap + 1e-9) + 1, 0).sum())
@@ -291,8 +311,3 @@ class Space:
                 "sizes match the runs."
             )
         return np.repeat(np.arange(len(left), dtype=float), left)
-
-
-@compiled
-def _excesses(region: Region, design: Design) -> Float[Array, "runs predicates"]:
-    return jax.vmap(region.excesses)(design)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxdoe.numerics.tracing import compiled
+from jaxdoe.space.interior import contained, from_unit
 from jaxdoe.space.region import Design, Region
 
 _MOST_FAILURES = 50
@@ -14,6 +15,8 @@ def latin_hypercubes(
     region: Region, key: PRNGKeyArray, count: int
 ) -> Float[np.ndarray, "count runs factors"]:
     """Random feasible Latin hypercube designs."""
+    if region.can_replicate:
+        return _unconfined(region, key, count)
     designs: list[Design] = []
     failures = attempts = 0
     while len(designs) < count:
@@ -29,6 +32,22 @@ def latin_hypercubes(
                 "pass a feasible design as `init`."
             )
     return np.resize(np.array(designs), (count, *designs[0].shape))
+
+
+def _unconfined(region: Region, key: PRNGKeyArray, count: int) -> np.ndarray:
+    """Designs whose runs do not restrict one another, which need no compiled program."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    draws = random.random((count, 3, region.runs, len(region.continuous)))
+    designs = from_unit(region, (draws[:, 0].argsort(1) + draws[:, 1]) / region.runs)
+    if region.blocks is not None:
+        designs[..., -1] = region.blocks
+    if len(region.pool):
+        inside = contained(region, designs.reshape(-1, designs.shape[2])).reshape(count, -1, 1)
+        spare = np.asarray(region.pool)[(draws[:, 2, :, 0] * len(region.pool)).astype(int)]
+        if region.blocks is not None:
+            spare[..., -1] = region.blocks
+        designs = np.where(inside, designs, spare)
+    return designs
 
 
 @compiled

@@ -1,0 +1,328 @@
+"""Linear and generalised linear models, stated by a formula."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.checks import UnknownNameError, check_count, check_number, check_type
+from jaxdoe.functions import Parameters, Settings
+from jaxdoe.models import formula as formulas
+from jaxdoe.models.basis import Basis
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.parameters import flatten
+from jaxdoe.models.priors import Constant, Prior, Product, as_prior
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.numerics.sobol import normal_quantile
+from jaxdoe.numerics.tracing import compiled
+from jaxdoe.space.factors import Discrete
+from jaxdoe.space.layout import BLOCK
+from jaxdoe.space.space import Space
+from jaxdoe.space.uniform import scatter
+
+# The first link of each family is its default.
+LINKS = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": ("logit", "probit", "cloglog"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("log", "inverse", "identity"),
+}
+
+
+def _cloglog_logit(eta: Array) -> Array:
+    hazard = jnp.exp(jnp.clip(eta, -80, 8))
+    return hazard + jnp.log(-jnp.expm1(-hazard))
+
+
+# From the linear predictor to a binomial's logit, or to any other family's mean.
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda eta: eta,
+    "log": jnp.exp,
+    "inverse": lambda eta: 1 / eta,
+    "sqrt": lambda eta: eta**2,
+    "logit": lambda eta: eta,
+    "probit": lambda eta: log_ndtr(eta) - log_ndtr(-eta),
+    "cloglog": _cloglog_logit,
+}
+
+
+class StandardNormal(Prior):
+    """Independent standard normal coefficients, however many the formula turns out to have."""
+
+    count: int = eqx.field(static=True, default=1)
+
+    @property
+    def dimension(self) -> int:
+        return self.count
+
+    @property
+    def smooth(self) -> bool:
+        return True
+
+    def place(self, unit: Float[Array, "draws dimension"], key: PRNGKeyArray) -> Array:
+        return normal_quantile(unit)
+
+    def from_normal(self, latent: Float[Array, " dimension"]) -> PyTree:
+        return latent
+
+    def log_prob(self, theta: PyTree) -> Float[Array, ""]:
+        return -(theta**2 + math.log(2 * math.pi)).sum() / 2
+
+    def blocks(self) -> list[int]:
+        return [1] * self.count
+
+
+class Regression(Likelihood):
+    """What `Linear` and `GLM` share. The last four fields are settled by `bind`."""
+
+    formula: str = eqx.field(static=True)
+    prior: Prior
+    kind: str = eqx.field(static=True)  # the family's name
+    link: str = eqx.field(static=True)
+    coded: bool = eqx.field(static=True)
+    contrasts: str = eqx.field(static=True)
+    trials: str | int = eqx.field(static=True)
+    dispersion: Float[np.ndarray, ""]
+    basis: Basis | None = None  # with its columns in the order of the flattened `theta`
+    probe: Float[np.ndarray, "rows factors"] | None = None  # runs from all over the region
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    nuisance: tuple[int, ...] = eqx.field(static=True, default=())  # the blocks' effects
+
+    def bind(self, space: Space) -> Self:
+        blocks = isinstance(self, Linear) and bool(space.blocks)
+        basis = formulas.read(
+            self.formula, space, coded=self.coded, contrasts=self.contrasts, blocks=blocks
+        )
+        if isinstance(self.trials, str):
+            _check_trials(self.trials, space)
+        prior, order, names = _match(self.prior, basis)
+        basis = _changed(
+            basis,
+            names=tuple(basis.names[i] for i in order),
+            terms=tuple(basis.terms[i] for i in order),
+            products=basis.products[:, order],
+        )
+        added = blocks and not formulas.mentions_blocks(self.formula)
+        return _changed(
+            self,
+            prior=prior,
+            basis=basis,
+            probe=scatter(space, min(256 + 16 * len(order), 2048 + 4 * len(order))),
+            names=names,
+            nuisance=tuple(i for i, term in enumerate(basis.terms) if added and term == BLOCK),
+        )
+
+    @property
+    def columns(self) -> Basis:
+        """The formula's columns."""
+        if self.basis is None:
+            raise TypeError("A formula has no terms until it meets a space. Call `bind(space)`.")
+        return self.basis
+
+    @property
+    def ordinary(self) -> bool:
+        """Whether every run carries the same weight, whatever the coefficients are."""
+        return (self.kind, self.link) == ("gaussian", "identity")
+
+    def labels(self) -> tuple[str, ...]:
+        return self.names or self.columns.names
+
+    @in_float64
+    def matrix(self, space: Space, design: Any) -> pd.DataFrame:
+        """A design's model matrix X, with a named column for each coefficient."""
+        bound = self.bind(space)
+        return pd.DataFrame(bound.columns(space.to_array(design), np), columns=bound.labels())
+
+    def respond(self, theta: PyTree, x: Settings) -> Any:
+        run = jnp.stack([jnp.asarray(x[name], float) for name in self.columns.factors])
+        eta = (self.columns(run[None])[0] * flatten(theta)).sum()
+        value, dispersion = _INVERSES[self.link](eta), jnp.asarray(self.dispersion, eta.dtype)
+        if self.kind == "gaussian":
+            return tfd.Normal(value, jnp.sqrt(dispersion))
+        if self.kind == "poisson":
+            return tfd.Poisson(log_rate=eta) if self.link == "log" else tfd.Poisson(rate=value)
+        if self.kind == "gamma":
+            return tfd.Gamma(
+                1 / dispersion, 1 / (dispersion * jnp.where(value > 0, value, jnp.nan))
+            )
+        if self.trials == 1:
+            return tfd.Bernoulli(logits=value)
+        return tfd.Binomial(jnp.asarray(self._trials(run), eta.dtype), logits=value)
+
+    def mean(self, theta: PyTree, rows: Float[Array, "rows factors"]) -> Float[Array, " rows"]:
+        """The expected response. For a binomial, it is the probability of success."""
+        value = _INVERSES[self.link](self.columns(rows) @ flatten(theta))
+        return jax.nn.sigmoid(value) if self.kind == "binomial" else value
+
+    def roots(self, theta: PyTree, rows: Float[Array, "rows factors"]) -> Float[Array, "rows p"]:
+        """The vector whose outer product is each run's information: sqrt(w(x)) f(x)."""
+        columns = self.columns(rows)
+        if self.ordinary:
+            return columns * jax.lax.rsqrt(self.dispersion)
+        eta = columns @ flatten(theta)
+        value, slope = jax.jvp(_INVERSES[self.link], (eta,), (jnp.ones_like(eta),))
+        if self.kind == "binomial":
+            half = jnp.exp(-jnp.abs(value) / 2)
+            root = slope * jnp.sqrt(self._trials(rows)) * half / (1 + half**2)
+        elif self.link == "log":
+            root = jnp.exp(eta * {"gaussian": 1, "poisson": 0.5, "gamma": 0}[self.kind])
+        elif self.kind == "gaussian":
+            root = slope
+        else:
+            value = jnp.where(value > 0, value, jnp.nan)
+            root = slope / (value if self.kind == "gamma" else jnp.sqrt(value))
+        return columns * (root * jax.lax.rsqrt(self.dispersion))[:, None]
+
+    def _trials(self, rows: Float[Array, "*rows factors"]) -> Any:
+        if isinstance(self.trials, str):
+            return rows[..., self.columns.factors.index(self.trials)]
+        return float(self.trials)
+
+
+class Linear(Regression):
+    """The linear model y = f(x)'b + e, whose errors have variance 1 (Meyer and Nachtsheim 1995).
+
+    In a space with blocks, their effects are added as nuisance parameters. If the formula has
+    every component of a mixture, the intercept and other terms that these span are left out.
+
+    Args:
+        formula: Such as `"a * b + I(a**2) + log(c)"`. `a:b` is an interaction, `(a + b + c)**2`
+            has all those of two factors, `0 +` drops the intercept, and `.` is every factor.
+            `quad(a, b)` or `quad(.)` is the full quadratic. `C(m, treatment)` picks contrasts
+            from treatment, sum, helmert and poly. The default is sum.
+        prior: As for `GLM`, in units of the errors' standard deviation. Only information gain and
+            squared error need one. By default the coefficients are independent standard normals.
+        coded: Whether polynomial terms see each factor's range as [-1, 1]. Mixture components,
+            and the factors within any other function, are always in the user's units.
+    """
+
+    def __init__(self, formula: str, *, prior: Any = None, coded: bool = True) -> None:
+        check_type("formula", formula, str, '"a + b + a:b"')
+        self.formula, self.coded, self.contrasts = formula, bool(coded), "sum"
+        self.prior = StandardNormal() if prior is None else as_prior(prior)
+        self.kind, self.link, self.trials, self.dispersion = "gaussian", "identity", 1, np.ones(())
+
+
+class GLM(Regression):
+    """A generalised linear model, with the factors in the user's units.
+
+    Args:
+        formula: As for `Linear`, except that the default contrasts are treatment.
+        family: "gaussian", "binomial", "poisson" or "gamma".
+        prior: The coefficients. Either a dict with a distribution or a number for each term, as in
+            `{"Intercept": 0, "dose": tfd.Normal(1, 0.2)}`, or any other prior over a vector in the
+            order of `matrix`'s columns. One scalar distribution serves for each coefficient.
+        link: "logit" (the default), "probit" or "cloglog" for binomial; "log" (the default),
+            "identity" or "sqrt" for poisson; "log" (the default), "inverse" or "identity" for
+            gamma; "identity" (the default), "log" or "inverse" for gaussian.
+        trials: A binomial run's number of trials, or the name of a `Discrete` factor that sets it.
+        dispersion: A gaussian's variance, or one over a gamma's shape.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        family: str,
+        prior: Any,
+        *,
+        link: str | None = None,
+        trials: int | str = 1,
+        dispersion: float = 1.0,
+    ) -> None:
+        check_type("formula", formula, str, '"a + b + a:b"')
+        check_type("family", family, str, '"binomial"')
+        self.formula, self.coded, self.contrasts = formula, False, "treatment"
+        self.kind, self.link = _family(family, link)
+        self.prior = as_prior(prior)
+        self.trials = trials if isinstance(trials, str) else check_count("trials", trials)
+        self.dispersion = np.array(check_number("dispersion", dispersion, least=1e-300))
+        if self.trials != 1 and self.kind != "binomial":
+            raise ValueError(f"`trials` is for the binomial family, not {self.kind}. Leave it out.")
+        if dispersion != 1 and self.kind in ("binomial", "poisson"):
+            raise ValueError(f"`dispersion` is always 1 for the {self.kind} family. Leave it out.")
+
+
+def _changed(module: Any, **changes: Any) -> Any:
+    copy = object.__new__(type(module))
+    vars(copy).update({**vars(module), **changes})
+    return copy
+
+
+def _family(family: str, link: str | None) -> tuple[str, str]:
+    """The family and the link. "binomial(probit)" and "probit" name both at once."""
+    words = re.findall(r"[a-z]+", family.lower().replace("link", ""))
+    words = ["binomial", *words] if words[:1] and words[0] in LINKS["binomial"] else words
+    if not words or words[0] not in LINKS or len(words) > 2:
+        raise UnknownNameError("family", family, LINKS, "`family`")
+    if link is not None and words[1:] not in ([], [link]):
+        raise ValueError(f"`family` is {family!r}, but `link` is {link!r}. Name only one link.")
+    link = link or [*words[1:], *LINKS[words[0]]][0]
+    if link not in LINKS[words[0]]:
+        raise UnknownNameError(f"{words[0]} link", link, LINKS[words[0]], "`link`")
+    return words[0], link
+
+
+def _check_trials(name: str, space: Space) -> None:
+    if name not in space.factors:
+        raise UnknownNameError("factor", name, space.factors, "`trials`")
+    factor = space.factors[name]
+    if not isinstance(factor, Discrete) or any(v < 0 or v % 1 for v in factor.levels):
+        raise ValueError(f"`trials`: {name!r} must be a Discrete factor of whole numbers.")
+
+
+@compiled
+def _template(prior: Prior) -> Any:
+    """The name and size of each part of `theta`. The name is `None` if it is one array."""
+    theta = prior.template()
+    parts = theta.items() if isinstance(theta, Mapping) else [(None, theta)]
+    return [(name, sum(leaf.size for leaf in jax.tree.leaves(part))) for name, part in parts]
+
+
+def _match(prior: Prior, basis: Basis) -> tuple[Prior, list[int], tuple[str, ...]]:
+    """The prior for these columns, the column of each of its entries, and their names."""
+    count, listing = len(basis.names), ", ".join(basis.names)
+    plain = list(range(count)), basis.names
+    if isinstance(prior, StandardNormal):
+        return StandardNormal(count), *plain
+    parts = [(None, prior.value.size)] if isinstance(prior, Constant) else _template(prior)
+    known: dict[tuple[str, ...], list[int]] = {}
+    for i, term in enumerate(basis.terms):
+        known.setdefault(formulas.spelling(term), []).append(i)
+    known |= {formulas.spelling(name): [i] for i, name in enumerate(basis.names)}
+    name, size = parts[0]
+    if len(parts) == 1 and (name is None or formulas.spelling(str(name)) not in known):
+        if size == count:
+            return prior, *plain
+        if name is None and size == 1:
+            return Product(Parameters(dict.fromkeys(basis.names, prior))), *plain
+        if name is None:
+            raise ValueError(
+                f"`prior` has {size} coefficients, but the formula has {count}: {listing}. Give "
+                "one for each, in that order or in a dict by name."
+            )
+    order, names = [], []
+    for name, size in parts:
+        columns = known.get(formulas.spelling(str(name)))
+        if columns is None:
+            raise UnknownNameError("term", name, basis.names, "`prior`")
+        if size != len(columns):
+            raise ValueError(
+                f"`prior[{name!r}]` has {size} values, but that term has {len(columns)} columns: "
+                f"{', '.join(basis.names[i] for i in columns)}. Give one for each."
+            )
+        order += columns
+        names += [name] if size == 1 else [basis.names[i] for i in columns]
+    if wrong := [name for i, name in enumerate(basis.names) if order.count(i) != 1]:
+        raise ValueError(
+            f"`prior` leaves out or repeats {', '.join(wrong)}. Name each of these once: {listing}."
+        )
+    return prior, order, tuple(names)

@@ -1,0 +1,99 @@
+"""What the exchange algorithms share (Meyer and Nachtsheim 1995, section 1)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from jaxdoe.search.protocol import Problem
+from jaxdoe.space.region import Design, Index, Region, Rows, Run
+from jaxdoe.utilities.linear import Inverse
+from jaxdoe.utilities.objective import Held, Objective, Scalar, worst_if_nan
+
+ROUNDING = 1e-11  # a gain this small, relative to the value, is no gain
+
+
+class ExchangeState(NamedTuple):
+    """The design, the key of the draws that it is held on, and whether it has stopped rising."""
+
+    design: Design
+    seed: UInt32[Array, " words"]
+    settled: Bool[Array, ""]
+
+    @classmethod
+    def at(cls, design: Design, key: PRNGKeyArray) -> "ExchangeState":
+        """The state before the first pass."""
+        return cls(design, jax.random.key_data(key), jnp.array(False))
+
+    def draws(self, objective: Objective) -> PyTree:
+        """The same draws at every step, so that each pass climbs the same function."""
+        return objective.draw(jax.random.wrap_key_data(self.seed), len(self.design))
+
+
+def worth(objective: Objective, held: Held) -> Scalar:
+    """The value of a design that has just been held."""
+    if isinstance(held.cache, Inverse):
+        return worst_if_nan(held.cache.value)
+    return worst_if_nan(objective.value(held.design, held.draws))
+
+
+def least_critical(objective: Objective, held: Held, count: int | None) -> Int[Array, " count"]:
+    """The `count` runs whose deletion costs least (equations 2 and 5), or else every run."""
+    runs = len(held.design)
+    if runs == 1 or not objective.traits.independent:
+        return jnp.arange(runs)
+    if count is None and not objective.traits.quick_exchange:
+        return jnp.arange(runs)
+    return jnp.argsort(-worst_if_nan(objective.try_deletions(held)))[:count]
+
+
+def best_row(
+    objective: Objective, held: Held, run: Index, rows: Rows, allowed: Bool[Array, " rows"]
+) -> tuple[Run, Scalar, Int[Array, ""]]:
+    """The best replacement for a run, which may be itself; its gain; and the best row's place."""
+    rows = jnp.vstack([rows, held.design[run]])
+    values = worst_if_nan(objective.try_rows(held, run, rows), jnp.append(allowed, True))
+    place, own = values[:-1].argmax(), values[-1]
+    better = (values[place] > own + ROUNDING * jnp.abs(own)) | (own == -jnp.inf)
+    better &= values[place] > -jnp.inf
+    return rows[jnp.where(better, place, -1)], jnp.where(better, values[place] - own, 0), place
+
+
+def has_settled(gain: Scalar, value: Scalar, tol: float) -> Bool[Array, ""]:
+    """Whether a pass raised the value by less than `tol`, relative to any value below 1."""
+    return gain <= tol * jnp.minimum(jnp.abs(value), 1)
+
+
+def check_critical(problem: Problem, critical: int | None) -> None:
+    """Refuse to pick runs by deletion where runs cannot be deleted."""
+    if critical is not None and not problem.objective.traits.independent:
+        raise ValueError(
+            "`critical` ranks runs by deleting each, which a model of the whole design does not "
+            "allow. Leave `critical` out."
+        )
+
+
+def decade(region: Region) -> Float[Array, " factors"]:
+    """The largest power of ten that is within each factor's range."""
+    return 10 ** jnp.floor(jnp.log10(region.width) + 1e-9)
+
+
+def tidy(region: Region, rows: Rows) -> Rows:
+    """Clear the rounding error from continuous settings, so that 0.3 and 0 are exactly those."""
+    if jnp.result_type(float) != jnp.float64:
+        return rows
+    units = jnp.round(1e12 / decade(region))
+    rounded = jnp.round(rows * units) / jax.lax.optimization_barrier(units + 0 * rows) + 0.0
+    rounded = jnp.where(rounded - region.low < 2 / units, region.low, rounded)
+    rounded = jnp.where(region.high - rounded < 2 / units, region.high, rounded)
+    return jnp.where(jnp.array(region.continuous) & (units > 1), rounded, rows)
+
+
+def tidy_design(region: Region, design: Design) -> Design:
+    """`tidy`, wherever it leaves a design feasible."""
+    if not any(region.continuous):
+        return design
+    rounded = tidy(region, design)
+    rounded = jnp.where(region.contains(rounded)[:, None], rounded, design)
+    return rounded if region.can_replicate else jnp.where(region.feasible(rounded), rounded, design)
