@@ -86,12 +86,10 @@ def maximize(
     if values[best] == np.inf:
         warn(f"`f` is infinite at {found[best].tolist()}, so it has no maximum. Narrow `bounds`.")
     last = plan.stages[-1].algorithm
-    lengths = [len(r.info.value) for r in outcome.records if r[:2] == (best, len(plan.stages) - 1)]
-    if isinstance(last, ForwardSlice) and not last.sweeps and last.steps(problem) in lengths:
-        warn(
-            f"The search was still climbing after {lengths[0]} sweeps. Raise `sweeps`, or finish "
-            "with search=Chain(ForwardSlice(), Gradient())."
-        )
+    if isinstance(last, ForwardSlice) and last.sweeps is None:
+        for start, stage, info in outcome.records:
+            if (start, stage) == (best, len(plan.stages) - 1):
+                _check_settled(np.asarray(info.value), last.steps(problem))
     return Maximum(found[best], float(values[best]), tuple(values[: len(points)].tolist()))
 
 
@@ -132,6 +130,14 @@ def _is_differentiable(objective: Objective, design: Array) -> bool:
     except (ValueError, NotImplementedError):
         return False
     return True
+
+
+def _check_settled(trace: Float[np.ndarray, " sweeps"], most: int) -> None:
+    if len(trace) == most and trace[-1] - trace[-most // 10] > 1e-8 * (trace[-1] - trace[0]):
+        warn(
+            f"The search was still climbing after {most} sweeps. Raise ForwardSlice's `sweeps`, or "
+            "finish with search=Chain(ForwardSlice(), Gradient())."
+        )
 
 
 def _read_bounds(bounds: Any) -> Float[np.ndarray, "dimensions 2"]:
@@ -179,8 +185,8 @@ def _starts(
     if (undefined := np.isnan(values)).any():
         warn(
             f"`f` is NaN at {undefined.sum():,} of {len(points):,} points tried, such as "
-            f"{points[undefined.argmax()].tolist()}. The result is the maximum over the rest of the "
-            "box. Narrow `bounds`, or return -inf where `f` is not defined."
+            f"{points[undefined.argmax()].tolist()}. The result is the maximum over the rest of "
+            "the box. Narrow `bounds`, or return -inf where `f` is not defined."
         )
     best = usable[values[usable].argmax()]
     order = np.r_[np.arange(len(given)), best, usable[usable >= len(given)]]

@@ -173,7 +173,9 @@ class ForwardSlice(Algorithm):
 
         def unfinished(carry: tuple[_Point, Scalar, Scalar]) -> Bool[Array, ""]:
             point, low, high = carry
-            return ~point.found & (high - low > tolerance * width) & (point.evaluations < len(units))
+            return (
+                ~point.found & (high - low > tolerance * width) & (point.evaluations < len(units))
+            )
 
         def propose(carry: tuple[_Point, Scalar, Scalar]) -> tuple[_Point, Scalar, Scalar]:
             point, low, high = carry
@@ -189,39 +191,49 @@ class ForwardSlice(Algorithm):
     def _shrink_rank(self, within: _Slice, key: PRNGKeyArray) -> _Point:
         """Algorithm 2, lines 5 to 42. `free` is I - JJ', and `scale` is the size of S."""
         objective, region = within.problem
-        every = _free_directions(region)
+        origin = within.design[within.run]
+        every = _free_directions(region, origin, jnp.zeros_like(origin))
         smooth = objective.traits.differentiable and sum(region.continuous) > 1
         least = self._tolerance(within.problem) if any(region.continuous) else _LEVEL_RESOLUTION
 
         def propose(point: _Point, scale: Scalar, free: Projector, count: int) -> Rows:
             own_key = jax.random.fold_in(key, point.evaluations)
-            return _proposals(region, within.run, point.row, scale, free, own_key, count)
+            return _proposals(region, within.run, origin, scale, free, own_key, count)
 
         def unfinished(carry: tuple[PyTree, ...]) -> Bool[Array, ""]:
             return ~carry[0].found & (carry[1] > least)
 
-        def narrow(carry: tuple[_Point, Scalar, Projector]) -> tuple[_Point, Scalar, Projector]:
+        def narrow(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             """Lines 9 to 30: try a point, and then drop its gradient's direction or shrink."""
-            point, scale, free = carry
+            point, scale, free, face, first = carry
             rows = propose(point, scale, free, 1)
             point = within.test(point, rows)
             slope = jax.lax.cond(point.found, jnp.zeros_like, within.slope, rows[0])
-            slope /= jnp.abs(slope).max()  # NaN if there is none, which fails the test below
-            part = (free * slope).sum(1)
-            steep = (part**2).sum() > math.cos(math.radians(self.angle)) ** 2 * (slope**2).sum()
+            slope /= jnp.abs(slope).max()  # NaN if there is none, which fails every test below
+            # Limits that the gradient presses on go first, or no line would follow the boundary.
+            face = jnp.where(first, _free_directions(region, origin, slope), face)
+            free = jnp.where(first, face, free)
+            whole, part = (face * slope).sum(1), (free * slope).sum(1)
+            steep = (part**2).sum() > math.cos(math.radians(self.angle)) ** 2 * (whole**2).sum()
+            wide = jnp.trace(free) > 1.5
             return (
                 point._replace(evaluations=point.evaluations + ~point.found),
-                jnp.where(steep, scale, scale * self.shrink),
-                jnp.where(steep, free - part[:, None] * part / (part**2).sum(), free),
+                jnp.where(wide & ~steep, scale * self.shrink, scale),
+                jnp.where(wide & steep, free - part[:, None] * part / (part**2).sum(), free),
+                face,
+                jnp.array(False),
             )
 
         def attempt(carry: tuple[_Point, Scalar]) -> tuple[_Point, Scalar]:
             """Narrow to a line and try candidates on it (lines 32 to 38)."""
             point, scale, free = *carry, every
             if smooth:
-                point, scale, free = jax.lax.while_loop(
-                    lambda c: unfinished(c) & (jnp.trace(c[2]) > 1.5), narrow, (point, scale, free)
+                point, scale, free, *_ = jax.lax.while_loop(
+                    lambda c: unfinished(c) & (jnp.trace(c[2]) > 1.5),
+                    narrow,
+                    (point, scale, every, every, jnp.array(True)),
                 )
+                free = jnp.where(jnp.trace(free) > 0.5, free, every)  # a vertex has no line
             point = jax.lax.cond(
                 point.found,
                 lambda: point,
@@ -242,13 +254,27 @@ def _is_interval(region: Region) -> bool:
     return region.continuous == (True,) + (False,) * (region.blocks is not None)
 
 
-def _free_directions(region: Region) -> Projector:
-    """The projector onto the continuous moves that keep every equality, in units of the ranges."""
-    axes = jnp.diag(np.array(region.continuous, float))
+def _free_directions(region: Region, origin: Run, slope: Run) -> Projector:
+    """The projector onto the continuous moves that stay on every limit that binds at `origin`.
+
+    Equalities bind, and so does a bound or linear constraint that `slope` points out through.
+    Each factor's range is its unit.
+    """
+    slack = region.tolerance * region.width
+    held = (origin <= region.low + slack) & (slope < 0)
+    held |= (origin >= region.high - slack) & (slope > 0)
+    axes = jnp.diag(jnp.where(np.array(region.continuous) & ~held, 1.0, 0.0))
     if not len(region.limits):
         return axes
-    tied = (region.normals * region.width * region.equalities[:, None]) @ axes
-    return axes - jnp.linalg.pinv(tied) @ tied
+
+    def remove(free: Projector, limit: tuple[Array, ...]) -> tuple[Projector, None]:
+        normal, bound, equality = limit
+        part = free @ (normal * region.width)
+        pressed = (normal @ origin >= bound - region.tolerance) & (part @ slope > 0)
+        binds = (equality | pressed) & (part @ part > region.tolerance)
+        return jnp.where(binds, free - jnp.outer(part, part) / (part @ part), free), None
+
+    return jax.lax.scan(remove, axes, (region.normals, region.limits, region.equalities))[0]
 
 
 def _proposals(
@@ -260,10 +286,14 @@ def _proposals(
     key: PRNGKeyArray,
     count: int,
 ) -> Rows:
-    """Offsets from `origin` towards uniform points of the space, pulled back into the region."""
+    """Uniform points of a window, projected and then pulled back into the region.
+
+    The window is at first the whole space, and centres on `origin` as it shrinks.
+    """
     continuous = np.array(region.continuous)
     unit = jax.random.uniform(key, (count, len(origin)))
-    towards = (1 + 2 * _MARGIN) * unit - _MARGIN - (origin - region.low) / region.width
+    centre = 0.5 - (origin - region.low) / region.width
+    towards = (1 + 2 * _MARGIN) * (unit - 0.5) + scale * centre
     rows = origin + scale * (towards[:, None] * free).sum(-1) * region.width
     if not continuous.all():
         # Levels have no distance to shrink, so fewer of them are redrawn instead.
