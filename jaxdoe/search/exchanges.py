@@ -34,7 +34,7 @@ class ExchangeState(NamedTuple):
 def worth(objective: Objective, held: Held) -> Scalar:
     """The value of a design that has just been held."""
     if isinstance(held.cache, Inverse):
-        return worst_if_nan(held.cache.value)
+        return worst_if_nan(held.cache.value, ~held.cache.ridged)
     return worst_if_nan(objective.value(held.design, held.draws))
 
 

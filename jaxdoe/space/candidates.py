@@ -51,8 +51,7 @@ def grid(region: Region, most: int) -> Table:
     levels, random = _levels(region), np.random.default_rng(0)
     for count in _GRIDS:
         axes = [
-            _evenly(a[0], a[-1], count) if region.continuous[j] else a
-            for j, a in enumerate(levels)
+            _evenly(a[0], a[-1], count) if region.continuous[j] else a for j, a in enumerate(levels)
         ]
         if math.prod(map(len, axes)) <= most:
             table = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))

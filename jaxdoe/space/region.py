@@ -17,6 +17,8 @@ Rows = Float[Array, "rows factors"]
 Run = Float[Array, " factors"]
 Index = Int[Array, ""] | int
 
+_FAR = 1e30
+
 
 class Coordinates(NamedTuple):
     """The ways in which one run can change, one to an entry.
@@ -179,7 +181,7 @@ class Region(eqx.Module):
         """
         start = design[run]
         direction, size, mask, table = (jnp.asarray(a)[coordinate] for a in self.coordinates)
-        back, ahead = self._reach(start, direction)
+        back, ahead = self.reach(start, direction)
         rows = start + (back + fractions * (ahead - back))[:, None] * direction
         rows = self._to_bounds(rows)
         for j in self.gapped:
@@ -220,18 +222,18 @@ class Region(eqx.Module):
         rows = jnp.where(rows <= self.low + slack, self.low, rows)
         return jnp.where(rows >= self.high - slack, self.high, rows)
 
-    def _reach(self, start: Run, direction: Run) -> tuple[Array, Array]:
+    def reach(self, start: Run, direction: Run) -> tuple[Array, Array]:
         """How far a run can go backwards and forwards within the bounds and linear constraints."""
         speed = jnp.concatenate([direction, -direction])
         room = jnp.concatenate([self.high - start, start - self.low])
         if len(self.limits):
             rate = (self.normals * direction).sum(1)
-            rate = jnp.where(self.equalities | (jnp.abs(rate) < self.tolerance), 0, rate)
+            level = jnp.abs(rate) < self.tolerance * jnp.abs(direction / self.width).max()
+            rate = jnp.where(self.equalities | level, 0, rate)
             speed = jnp.concatenate([speed, rate])
             room = jnp.concatenate([room, self.limits - (self.normals * start).sum(1)])
         steps = jnp.maximum(room, 0) / jnp.where(speed == 0, 1, speed)
-        # Directions are scaled so that two steps always leave the box.
-        return jnp.where(speed < 0, steps, -2).max(), jnp.where(speed > 0, steps, 2).min()
+        return jnp.where(speed < 0, steps, -_FAR).max(), jnp.where(speed > 0, steps, _FAR).min()
 
     def _outside_gaps(self, design: Design, run: Index, j: int, values: Array) -> Array:
         """Move values of column `j` that crowd another run to the nearest free edge."""

@@ -151,7 +151,6 @@ class RankTwo(Regressed):
             rest = _dot(axes[:, upper.shape[1] :].T, half)
             second = _dot(rest.T, rest)
             value = _BARRIER * value - 2 * (1 - _BARRIER) * jnp.log(abs(jnp.diagonal(upper))).sum()
-        value = jnp.where(ridged, value - 1e3 - 1e3 * jnp.abs(value), value)
         return Held(design, draws, Inverse(roots, inverse, second, value, ridged))
 
     def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
