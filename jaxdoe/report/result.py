@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxdoe.report.html import result_html
 from jaxdoe.report.storage import encode_table, library_versions, make_folder, plain, write_document
 from jaxdoe.utilities.estimate import Estimate
 
@@ -114,3 +115,6 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return result_html(self)

@@ -111,7 +111,7 @@ class Stepper:
     ) -> list[PyTree]:
         items = [(np.array([self.stage, s]), v) for s, v in zip(starts, values, strict=True)]
         shared = (function, self.algorithm, self.problem, self.key)
-        with resources.sharded_over(self.devices):
+        with resources.sharded_over(self.devices if len(self.devices) > 1 else ()):
             if self.size == 1:
                 return [jax.tree.map(np.asarray, _one(*shared, items[0]))]
             items += items[-1:] * (self.size - len(items))  # a short group reuses the program

@@ -1,32 +1,35 @@
-"""The driver: takes many starts through a plan, shows progress, and ranks the designs."""
+"""The driver: takes many starts through a plan, and ranks the designs.
+
+It owns the starts, the devices, the progress bar, checkpoints and Ctrl-C for every search.
+"""
 
 import dataclasses
 import os
 import threading
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm.auto import tqdm
 
+from jaxdoe.checks import check_type, warn
+from jaxdoe.numerics import resources
+from jaxdoe.numerics.blocks import map_items
 from jaxdoe.numerics.threads import map_threads
 from jaxdoe.numerics.tracing import compiled
-from jaxdoe.search.protocol import Algorithm, Cursor, Info, Plan, Problem, advance, begin
+from jaxdoe.report.result import INTERRUPTED
+from jaxdoe.run.checkpoint import Checkpoint, Lane, Progress, identify
+from jaxdoe.run.checkpoint import Record as Record
+from jaxdoe.run.devices import Stepper, threaded
+from jaxdoe.search.protocol import Cursor, Info, Plan, Problem
 from jaxdoe.space.region import Design, Region
 from jaxdoe.utilities.objective import Designs, Objective
 
 _SECONDS_PER_CALL = 0.5  # how often the host hears from a start
 _SECONDS_BEFORE_BAR = 3.0
-
-
-class Record(NamedTuple):
-    """The diagnostics of one start's steps in one stage."""
-
-    start: int
-    stage: int
-    info: Info
+_MOST_GROWTH = 16  # of the steps in one call over those in the call before
 
 
 @dataclasses.dataclass
@@ -48,25 +51,22 @@ def drive(
     progress: bool,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Outcome:
-    """Run a plan from each starting design."""
-    outcome = Outcome(designs.copy(), np.full(len(designs), np.nan), list(range(len(designs))), [])
-    search_key, judge_key = jax.random.split(key)
-    total, entering = 0, len(designs)
-    for stage in plan.stages:
-        entering = min(entering, stage.keep or entering)
-        total += entering * stage.algorithm.steps(Problem(stage.objective, region))
-    with tqdm(total=total, disable=not progress, delay=_SECONDS_BEFORE_BAR, leave=False) as bar:
-        for number, stage in enumerate(plan.stages):
-            if stage.keep is not None and stage.keep < len(outcome.leaders):
-                _rank(plan, outcome, judge_key, number)
-                del outcome.leaders[stage.keep :]
-            bar.set_description(type(stage.algorithm).__name__, refresh=False)
-            _run_stage(
-                stage.algorithm, Problem(stage.objective, region), outcome, search_key, number, bar
-            )
-        if len(designs) > 1:
-            _rank(plan, outcome, judge_key, len(plan.stages))
-    return outcome
+    """Run a plan from each starting design, or from where a checkpoint left off.
+
+    After Ctrl-C, the leaders are the starts that had taken a step, ranked as they stood.
+    """
+    store = None
+    if checkpoint is not None:
+        check_type("checkpoint", checkpoint, str | os.PathLike, 'a folder such as "progress"')
+        store = Checkpoint(checkpoint, identify(plan, region, designs, key))
+    run = _Run(plan, region, designs, key, store)
+    try:
+        run.finish(progress)
+    except KeyboardInterrupt:
+        if not run.state.records and not run.state.lanes:
+            raise
+        return run.salvage()
+    return Outcome(run.state.designs, run.state.scores, run.state.leaders, run.state.records)
 
 
 def judge(
@@ -74,68 +74,179 @@ def judge(
 ) -> Float[np.ndarray, " designs"]:
     """Score designs on common fresh draws."""
     count = 1 if plan.judge.traits.deterministic else plan.assessments
+    sets = np.array([number, count])
+    if not threaded():
+        with resources.sharded_over(resources.devices()):
+            return np.asarray(_scores(plan.judge, designs, key, sets)) / count
     _score(plan.judge, designs[0], key, np.array([number, 0]))  # compile once, not in every thread
-    totals = map_threads(
-        lambda d: _score(plan.judge, d, key, np.array([number, count])), list(designs)
-    )
-    return np.array(totals) / count
+    return np.array(map_threads(lambda d: _score(plan.judge, d, key, sets), list(designs))) / count
 
 
-def _rank(plan: Plan, outcome: Outcome, key: PRNGKeyArray, number: int) -> None:
-    outcome.scores[outcome.leaders] = judge(plan, outcome.designs[outcome.leaders], key, number)
-    outcome.leaders.sort(key=lambda start: -np.nan_to_num(outcome.scores[start], nan=-np.inf))
+class _Run:
+    """One call of `drive`."""
 
+    def __init__(
+        self,
+        plan: Plan,
+        region: Region,
+        designs: Designs,
+        key: PRNGKeyArray,
+        store: Checkpoint | None,
+    ) -> None:
+        self.plan, self.store = plan, store
+        self.problems = [Problem(stage.objective, region) for stage in plan.stages]
+        self.steps = [s.algorithm.steps(p) for s, p in zip(plan.stages, self.problems, strict=True)]
+        self.search_key, self.judge_key = jax.random.split(key)
+        self.stopped = threading.Event()
+        starts = list(range(len(designs)))
+        fresh = Progress(0, designs.copy(), np.full(len(designs), np.nan), starts, [], {})
+        self.state = (store and store.read()) or fresh
 
-def _run_stage(
-    algorithm: Algorithm,
-    problem: Problem,
-    outcome: Outcome,
-    key: PRNGKeyArray,
-    number: int,
-    bar: tqdm,
-) -> None:
-    steps, stopped = algorithm.steps(problem), threading.Event()
+    def finish(self, progress: bool) -> None:
+        """Do whatever is left."""
+        stages = self.plan.stages
+        if self.state.stage > len(stages):
+            return
+        self._save()  # a folder that cannot be written to fails before any work is done
+        total, done = self._count_steps()
+        with tqdm(
+            total=total, initial=done, disable=not progress, delay=_SECONDS_BEFORE_BAR, leave=False
+        ) as bar:
+            for stage in stages[self.state.stage :]:
+                if stage.keep is not None and stage.keep < len(self.state.leaders):
+                    ranked = self._ranked(self.state, self.plan)
+                    self.state = ranked._replace(leaders=ranked.leaders[: stage.keep])
+                    self._save()
+                bar.set_description(type(stage.algorithm).__name__, refresh=False)
+                self._run_stage(bar)
+                self.state = _folded(self.state)
+                self._save()
+            last = self.state
+            last = self._ranked(last, self.plan) if len(last.designs) > 1 else last
+        self.state = last._replace(stage=len(stages) + 1)
+        self._save(now=True)
 
-    def run(start: int) -> Record:
-        cursor, own_key = _begin(
-            algorithm, problem, outcome.designs[start], key, np.array([number, start])
+    def salvage(self) -> Outcome:
+        """Save the progress after Ctrl-C, and rank the designs as they stand, quickly."""
+        remedy = "Pass `checkpoint` to make a search resumable."
+        if self.store:
+            try:
+                self.store.write(self.state)
+                remedy = f"The same call resumes from {self.store.path.parent}."
+            except OSError as error:
+                remedy = str(error.strerror)
+        state = _folded(self.state)
+        moved = {record.start for record in state.records}
+        state = state._replace(leaders=[start for start in state.leaders if start in moved])
+        if len(state.designs) > 1:
+            state = self._ranked(state, self.plan._replace(assessments=1))
+        warn(f"{INTERRUPTED}. {remedy}")
+        return Outcome(state.designs, state.scores, state.leaders, state.records, [INTERRUPTED])
+
+    def _save(self, now: bool = False) -> None:
+        if self.store and now:
+            self.store.write(self.state)
+        elif self.store:
+            self.store.write_if_due(lambda: self.state)
+
+    def _count_steps(self) -> tuple[int, int]:
+        """The most steps that the plan takes, and how many of them are behind us."""
+        totals, entering = [], len(self.state.designs)
+        for stage, steps in zip(self.plan.stages, self.steps, strict=True):
+            entering = min(entering, stage.keep or entering)
+            totals.append(entering * steps)
+        number = self.state.stage
+        taken = (
+            self.steps[number] if lane.cursor is None else len(lane.info.value)
+            for lane in self.state.lanes.values()
         )
-        pieces, step, stride = [], 0, 1
-        while not stopped.is_set():
-            began = time.perf_counter()
-            cursor, info = _advance(algorithm, problem, cursor, own_key, np.array(step + stride))
-            before, step, done = step, int(cursor.step), bool(cursor.done)
-            pieces.append(
-                jax.tree.map(lambda a, i=before, j=step: np.array(np.asarray(a)[i:j]), info)
-            )
-            bar.update((steps if done else step) - before)
-            if done:
-                break
-            pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
-            stride = max(1, int(stride * min(pace, 16)))
-        outcome.designs[start] = cursor.state.design
-        return Record(start, number, jax.tree.map(lambda *a: np.concatenate(a), *pieces))
+        return sum(totals), sum(totals[:number]) + sum(taken)
 
-    # Compile once, not in every thread.
-    cursor, own_key = _begin(algorithm, problem, outcome.designs[0], key, np.array([number, 0]))
-    _advance(algorithm, problem, cursor, own_key, np.array(0))
-    outcome.records += map_threads(run, outcome.leaders, stopped)
+    def _ranked(self, state: Progress, plan: Plan) -> Progress:
+        scores = state.scores.copy()
+        scores[state.leaders] = judge(
+            plan, state.designs[state.leaders], self.judge_key, state.stage
+        )
+        order = sorted(state.leaders, key=lambda s: -np.nan_to_num(scores[s], nan=-np.inf))
+        return state._replace(scores=scores, leaders=order)
+
+    def _run_stage(self, bar: tqdm) -> None:
+        number, leaders, lanes = self.state.stage, self.state.leaders, self.state.lanes
+        algorithm, problem = self.plan.stages[number].algorithm, self.problems[number]
+        stepper = Stepper.arrange(algorithm, problem, self.search_key, number, len(leaders))
+        left = [start for start in leaders if start not in lanes or lanes[start].cursor]
+        groups = [left[i : i + stepper.size] for i in range(0, len(left), stepper.size)]
+        if not groups:
+            return
+        # Compile here: not in every thread, and not on the clock that sets the stride.
+        first = self._cursors(stepper, groups[0])
+        stepper.advance(groups[0], first, 0)
+        opening = 1  # the stride that suits a start's first steps, as the earlier starts found
+
+        def run(starts: list[int]) -> None:
+            nonlocal opening
+            if self.stopped.is_set():
+                return
+            cursors = first if starts is groups[0] else self._cursors(stepper, starts)
+            stride, fresh = opening if starts[0] not in lanes else 1, starts[0] not in lanes
+            while not self.stopped.is_set():
+                began = time.perf_counter()
+                results = stepper.advance(starts, cursors, stride)
+                pace = min(_SECONDS_PER_CALL / (time.perf_counter() - began), _MOST_GROWTH)
+                stride = min(max(1, int(stride * pace)), max(1, self.steps[number]))
+                opening, fresh = stride if fresh else opening, False
+                for start, before, (after, info) in zip(starts, cursors, results, strict=True):
+                    bar.update(self._note(start, before, after, info))
+                cursors = [cursor for cursor, _ in results]
+                self._save()
+                if all(cursor.done for cursor in cursors):
+                    return
+
+        if threaded():
+            map_threads(run, groups, self.stopped)
+        else:
+            for starts in groups:
+                run(starts)
+
+    def _cursors(self, stepper: Stepper, starts: Sequence[int]) -> list[Cursor]:
+        """Where each start stands: at its beginning, or where the checkpoint left it."""
+        cursors = stepper.begin(starts, self.state.designs[list(starts)])
+        for i, start in enumerate(starts):
+            if (lane := self.state.lanes.get(start)) and lane.cursor:
+                leaves, structure = jax.tree.flatten(cursors[i])
+                if [(a.shape, a.dtype) for a in leaves] != [
+                    (a.shape, a.dtype) for a in lane.cursor
+                ]:
+                    raise ValueError(
+                        f"`checkpoint`: {self.store and self.store.path} was written by another "
+                        "version of this search. Choose another folder, or delete it."
+                    )
+                cursors[i] = jax.tree.unflatten(structure, lane.cursor)
+        return cursors
+
+    def _note(self, start: int, before: Cursor, after: Cursor, info: Info) -> int:
+        """Keep a start's new steps, and return how far they move the progress bar."""
+        lanes, first, last = self.state.lanes, int(before.step), int(after.step)
+        piece = jax.tree.map(lambda a: a[first:last].copy(), info)
+        infos = (*lanes[start].infos, piece) if start in lanes else (piece,)
+        leaves = None if after.done else jax.tree.leaves(after)
+        lanes[start] = Lane(np.array(after.state.design), leaves, infos)
+        if before.done:
+            return 0
+        return (self.steps[self.state.stage] if after.done else last) - first
 
 
-@compiled
-def _begin(
-    algorithm: Algorithm, problem: Problem, design: Design, key: PRNGKeyArray, place: Array
-) -> tuple[Cursor, PRNGKeyArray]:
-    """Begin a stage. `place` is the stage's number and the start's, which fix the key."""
-    key = jax.random.fold_in(jax.random.fold_in(key, place[0]), place[1])
-    return begin(algorithm, problem, design, key), key
+def _folded(state: Progress) -> Progress:
+    """The state as the next stage finds it."""
+    designs, records = state.designs.copy(), list(state.records)
+    for start in state.leaders:
+        if lane := state.lanes.get(start):
+            designs[start] = lane.design
+            records.append(Record(start, state.stage, lane.info))
+    return Progress(state.stage + 1, designs, state.scores, state.leaders, records, {})
 
 
-_advance = compiled(advance)
-
-
-@compiled
-def _score(objective: Objective, design: Design, key: PRNGKeyArray, sets: Array) -> Array:
+def _total(objective: Objective, design: Design, key: PRNGKeyArray, sets: Array) -> Array:
     """The total value over `sets[1]` sets of draws, which belong to ranking number `sets[0]`."""
     key = jax.random.fold_in(key, sets[0])
 
@@ -145,3 +256,12 @@ def _score(objective: Objective, design: Design, key: PRNGKeyArray, sets: Array)
         )
 
     return jax.lax.fori_loop(0, sets[1], add, 0.0)
+
+
+_score = compiled(_total)
+
+
+@compiled
+def _scores(objective: Objective, designs: Array, key: PRNGKeyArray, sets: Array) -> Array:
+    cost = objective.cost(designs.shape[1])
+    return map_items(lambda design: _total(objective, design, key, sets), designs, cost)
