@@ -1,0 +1,272 @@
+"""`sweep`: a grid of searches as one table, in this process or on a Dask cluster."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+import pickle
+import re
+import threading
+import warnings
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import pandas as pd
+from tqdm.auto import tqdm
+
+from jaxdoe.checks import MOST_STARTS, DesignWarning, check_count, check_type, warn
+from jaxdoe.numerics import resources
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.report.result import Result
+from jaxdoe.report.saved import load
+from jaxdoe.report.storage import make_folder
+from jaxdoe.run.fingerprint import fingerprint, objective_fingerprint, region_fingerprint
+from jaxdoe.run.grid import Cell, Label, grid
+from jaxdoe.run.optimize import optimize
+from jaxdoe.run.prepare import prepare
+from jaxdoe.search.protocol import Search
+from jaxdoe.space.region import Region
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.objective import Objective
+from jaxdoe.utilities.utility import Utility, bind
+
+NOT_RUN = "not run: the sweep was interrupted"
+_FIGURES = ("value", "stderr", "lower", "upper", "seconds")
+_COLUMNS = (*Label._fields, *_FIGURES, "error", "warnings", "file", "design")
+_SHAPES_KEPT = 4  # JAX keeps every program that it compiles, so they are dropped this often
+
+_shapes: set[Label] = set()
+_one_at_a_time = threading.Lock()  # a cell uses every core, and catches the process's warnings
+
+
+def sweep(
+    problems: Mapping[str, Any],
+    runs: int | Iterable[int] | None = None,
+    *,
+    searches: Search | Sequence[Search] | Mapping[str, Search] | None = None,
+    keys: int | Iterable[int] = 0,
+    starts: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Call `optimize` for every combination of a problem, a run count, a search and a key.
+
+    Args:
+        problems: For each name, a pair `(utility, space)` or a module like those in
+            `jaxdoe.examples`. `space` may be a function of the number of runs.
+        runs: The run counts. The default is each problem's own.
+        searches: A list of searches, or a dict that names them. The default is each problem's own.
+        keys: The whole numbers that seed the searches.
+        starts: How many starting designs each search has.
+        out: A folder that keeps each cell's result as it finishes. A rerun skips those cells,
+            unless their model, space or settings have changed, and tries failed ones again.
+        client: A `dask.distributed.Client`, or its scheduler's address. Otherwise the cells run
+            in this process.
+        progress: Whether to show a progress bar when the work is long.
+
+    Returns:
+        A row for each cell: `problem`, `runs`, `search` and `key`; the estimate's `value`,
+        `stderr`, `lower` and `upper`; `seconds`; any `error` or `warnings`; the `file` that
+        `load` opens; and the `design`, as a dict of columns. A cell that fails has its `error`
+        and no figures, and the rest go on. Ctrl-C returns the cells that have finished.
+    """
+    cells = grid(problems, runs, searches, keys)
+    starts = None if starts is None else check_count("starts", starts, most=MOST_STARTS)
+    folder = None if out is None else make_folder(out, "out")
+    rows = {cell.label: {"error": NOT_RUN} for cell in cells}
+    files: dict[Label, Path] = {}
+
+    def finish(label: Label, outcome: Result | str, stored: bool = False) -> None:
+        if isinstance(outcome, Result) and label in files and not stored:
+            outcome.save(files[label])
+        rows[label] = _row(outcome, files.get(label))
+        bar.update()
+
+    def unfinished() -> Iterator[Cell]:
+        marks: dict[tuple[str, int], str] = {}
+        for cell in cells:
+            if folder is not None:
+                try:
+                    files[cell.label] = folder / _file_name(cell, starts, marks)
+                except Exception as error:
+                    finish(cell.label, _describe(error))
+                    continue
+                if files[cell.label].exists():
+                    finish(cell.label, _reopen(files[cell.label]), stored=True)
+                    continue
+            yield cell
+
+    with (
+        _connected(client) as cluster,
+        tqdm(total=len(cells), unit="cell", disable=not progress, delay=3, leave=False) as bar,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        if cluster is None:
+            for cell in unfinished():
+                finish(cell.label, _run_cell(cell, starts))
+        else:
+            with contextlib.closing(_on_cluster(cluster, unfinished(), starts)) as outcomes:
+                for label, outcome in outcomes:
+                    finish(label, outcome)
+    table = pd.DataFrame([label._asdict() | row for label, row in rows.items()], columns=_COLUMNS)
+    _report_trouble(table)
+    return table.astype(dict.fromkeys(_FIGURES, float))
+
+
+def _reopen(file: Path) -> Result | str:
+    try:
+        return load(file)
+    except (OSError, ValueError) as error:
+        return f"{_describe(error)} To run the cell again, delete the file."
+
+
+def _row(outcome: Result | str, file: Path | None) -> dict[str, Any]:
+    if isinstance(outcome, str):
+        return {"error": outcome}
+    return {
+        **dataclasses.asdict(outcome.estimate),
+        "seconds": outcome.seconds,
+        "warnings": " ".join(outcome.settings.get("warnings", ())) or None,
+        "file": file and str(file),
+        "design": outcome.design.to_dict("list"),
+    }
+
+
+def _report_trouble(table: pd.DataFrame) -> None:
+    for column, what in (("error", "gave no design"), ("warnings", "gave warnings")):
+        if len(troubled := table[table[column].notna()]):
+            first = troubled.iloc[0]
+            warn(
+                f"{len(troubled)} of {len(table)} cells {what}; see the `{column}` column. The "
+                f"first is {first['problem']!r} with {first['runs']} runs: {first[column]}"
+            )
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+@in_float64
+def _file_name(cell: Cell, starts: int | None, marks: dict[tuple[str, int], str]) -> str:
+    """A name that changes with anything that decides the cell's result."""
+    label, utility = cell.label, cell.statement.utility
+    if label[:2] not in marks:
+        _make_room(label)
+        space = cell.statement.space_for(label.runs)
+        marks[label[:2]] = _problem_fingerprint(utility, space, label.runs)
+    words = (re.sub(r"[^A-Za-z0-9]+", "_", str(part))[:40].strip("_") for part in label)
+    return f"{'-'.join(words)}-{fingerprint(marks[label[:2]], label, cell.search, starts)}.json"
+
+
+def _problem_fingerprint(utility: Utility, space: Space, runs: int) -> str:
+    def of(objective: Objective, region: Region) -> str:
+        factors = repr(space.factors)  # for the labels, which a stored design holds
+        return fingerprint(
+            objective_fingerprint(objective, region), region_fingerprint(region), factors
+        )
+
+    # `prepare` compiles, so it is kept for what needs it: other kinds of space, and explanations.
+    if type(space) is Space:
+        with contextlib.suppress(Exception):
+            return of(bind(utility, space), space.region(runs))
+    return of(*prepare(utility, space, runs))
+
+
+def _make_room(label: Label) -> None:
+    """Drop the compiled programs after a few shapes, so that memory stays flat."""
+    shape = label._replace(key=0)
+    if shape not in _shapes and len(_shapes) >= _SHAPES_KEPT:
+        _shapes.clear()
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
+    _shapes.add(shape)
+
+
+def _run_cell(cell: Cell, starts: int | None) -> Result | str:
+    """The cell's result, or what went wrong."""
+    label = cell.label
+    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DesignWarning)
+        _make_room(label)
+        try:
+            result = optimize(
+                cell.statement.utility,
+                cell.statement.space_for(label.runs),
+                label.runs,
+                search=cell.search,
+                key=label.key,
+                starts=starts,
+                progress=False,
+            )
+        except Exception as error:
+            return _describe(error)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    settings = {**result.settings, "cell": label._asdict(), "warnings": messages}
+    return dataclasses.replace(result, settings=settings)
+
+
+@contextlib.contextmanager
+def _connected(client: Any) -> Iterator[Any]:
+    if client is None:
+        yield None
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError('`client` needs Dask. Run: pip install "jaxdoe[dask]"') from None
+    if isinstance(client, str):
+        with distributed.Client(client, set_as_default=False) as own:
+            yield own
+    else:
+        check_type("client", client, distributed.Client, 'Client(cluster) or "tcp://host:8786"')
+        yield client
+
+
+def _on_cluster(
+    client: Any, cells: Iterable[Cell], starts: int | None
+) -> Generator[tuple[Label, Result | str], None, None]:
+    """Outcomes as they arrive. Dask gives a lost worker's cells to the others."""
+    import cloudpickle
+    import distributed
+
+    waiting: dict[Any, Label] = {}
+    arrivals = distributed.as_completed(loop=client.loop)
+
+    def collect(future: Any) -> tuple[Label, Result | str]:
+        label = waiting.pop(future)
+        try:
+            return label, future.result()
+        except Exception as error:  # such as a cell that kills every worker that tries it
+            return label, _describe(error)
+        finally:
+            future.release()
+
+    try:
+        for cell in cells:
+            try:
+                parcel = cloudpickle.dumps(cell)
+            except Exception as error:
+                yield cell.label, f"The problem cannot be sent to a worker. {_describe(error)}"
+                continue
+            future = client.submit(_run_parcel, parcel, starts, resources.budget.value, pure=False)
+            waiting[future] = cell.label
+            arrivals.add(future)
+            yield from map(collect, arrivals.next_batch(block=False))
+        yield from map(collect, arrivals)
+    finally:
+        if waiting:
+            client.cancel(list(waiting))
+
+
+@in_float64
+def _run_parcel(parcel: bytes, starts: int | None, budget: int | None) -> Result | str:
+    """Run a cell on a worker. Unpacking it here keeps the user's float64 arrays from narrowing."""
+    with resources.budget(budget):
+        return _run_cell(pickle.loads(parcel), starts)

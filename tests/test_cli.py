@@ -1,0 +1,183 @@
+"""The command line."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+import wander
+
+import jaxdoe as doe
+from jaxdoe.cli import commands, main
+from jaxdoe.cli.problems import read_search
+
+OWN = """
+import jax.numpy as jnp
+import jaxdoe as doe
+from jaxdoe import distributions as tfd
+
+prior = {"k": tfd.LogNormal(jnp.log(0.5), 0.3), "top": tfd.Uniform(1.0, 2.0)}
+model = doe.Model(lambda p, x: tfd.Normal(p["top"] * jnp.exp(-p["k"] * x["t"]), 0.1), prior)
+utility = doe.InformationGain(model, estimator=doe.NestedMC(32))
+space = lambda runs: doe.Space({"t": doe.Continuous(0, runs)}, [lambda x: x["t"] ** 2 > 0.1])
+runs = 4
+"""
+
+
+@pytest.fixture
+def jaxdoe(capsys, monkeypatch, tmp_path):
+    """Run a command in this process. Returns its status, output and errors."""
+
+    def call(*words):
+        try:
+            status = main([*map(str, words), *["--no-cache"] * (len(words) > 1)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(doe.run.sweep, "_SHAPES_KEPT", 100)
+    (tmp_path / "toy.py").write_text("from wander import utility, space, runs, search")
+    return call
+
+
+def spawn(folder, *words, **variables):
+    paths = os.pathsep.join([os.path.dirname(__file__), os.path.dirname(doe.__path__[0])])
+    inherited = {n: v for n, v in os.environ.items() if "_CACHE_" not in n}
+    own = {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONPATH": paths, **variables}
+    command = [sys.executable, "-m", "jaxdoe", *words]
+    return subprocess.Popen(command, cwd=folder, env=inherited | own, stderr=subprocess.PIPE)
+
+
+def test_help_lists_the_examples(jaxdoe):
+    for words in (["--help"], ["run", "--help"], ["sweep", "-h"], ["examples"]):
+        status, out, _ = jaxdoe(*words)
+        assert status == 0 and "logistic" in out and "Sampling times" in out
+
+
+def test_run_writes_files_that_evaluate_reads_and_spares_them(jaxdoe, tmp_path, monkeypatch):
+    assert jaxdoe("run", "toy.py", "--seed", 3, "--out", "a", "--quiet") == (0, "", "")
+    result, written = doe.load("a"), (tmp_path / "a/design.csv").read_bytes()
+    assert written.decode().split() == ["a", *map(str, result.design.a)]
+    assert result.key == (0, 3) and (tmp_path / "a/design.png").read_bytes()[1:4] == b"PNG"
+    assert f"{result.value:.6g}" in jaxdoe("evaluate", "toy.py", "a/design.csv")[1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(doe, "optimize", pytest.fail)
+        status, _, errors = jaxdoe("run", "toy.py", "--out", "a", "--checkpoint", "new")
+    assert status == 1 and "--force" in errors
+    assert (tmp_path / "a/design.csv").read_bytes() == written
+
+    monkeypatch.setattr(commands, "_write_plot", lambda *_: 1 / 0)
+    with pytest.warns(doe.DesignWarning, match="plot failed"):
+        commands.run(doe.cli._parser().parse_args(["run", "toy.py", "--out", "a", "--force"]))
+    assert doe.load("a").key == (0, 0)
+    assert sorted(os.listdir("a")) == ["design.csv", "result.json"]
+
+
+def test_a_killed_command_resumes_to_the_unbroken_design(jaxdoe, tmp_path):
+    words = ["run", "toy.py", "--checkpoint", "saved", "--out", "a"]
+    saved = tmp_path / "saved/checkpoint.json"
+    with spawn(tmp_path, *words, WANDER_PAUSE="0.2", PYTHONHASHSEED="1") as process:
+        try:
+            while not (saved.exists() and json.loads(saved.read_text())["progress"]["lanes"]):
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.05)
+        finally:
+            process.kill()
+    assert process.returncode == -signal.SIGKILL and not os.listdir("a")
+    assert any((tmp_path / "cache/jaxdoe").iterdir())
+
+    assert jaxdoe(*words)[0] == 0
+    unbroken = doe.optimize(wander.utility, wander.space, 3, search=wander.search)
+    assert doe.load("a").design.equals(unbroken.design)
+    assert doe.load("a").trace.equals(unbroken.trace)
+
+    (tmp_path / "a/design.csv").unlink()  # as if killed between the two files
+    assert jaxdoe(*words)[0] == 0 and (tmp_path / "a/design.csv").exists()
+    (tmp_path / "a/design.csv").write_text("a,response\n0.5,17\n")
+    assert jaxdoe(*words)[0] == 1 and "17" in (tmp_path / "a/design.csv").read_text()
+
+
+def test_a_models_fingerprint_is_the_same_in_another_process(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    code = (
+        "import jax; from jaxdoe.cli.problems import read_problem; from jaxdoe.run import grid, "
+        f"sweep; cell = grid.grid({{'p': read_problem({str(tmp_path / 'own.py')!r})}}, None, None,"
+        " 0)[0]; name = sweep._file_name(cell, None, {})"
+    )
+    other = subprocess.check_output([sys.executable, "-c", code + "; print(name)"], text=True)
+    exec(code, scope := {})
+    assert other.strip() == scope["name"]
+
+
+def test_the_cache_spares_compiling_and_mends_itself(jaxdoe, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "d.csv").write_text("a\n0.5\n")
+    (tmp_path / "own.py").write_text(
+        "import jaxdoe as doe\nfrom wander import space\n"
+        "utility = doe.CustomUtility(lambda x: x['a'].sum() * 17)"
+    )
+
+    def evaluate():
+        assert main(["evaluate", "own.py", "d.csv"]) == 0
+        assert tuple(capsys.readouterr()) == ("CustomUtility: 8.5\n", "")
+        return {p: p.stat().st_mtime_ns for p in (tmp_path / "jaxdoe").glob("*assess*-cache")}
+
+    entries = evaluate()
+    assert entries and evaluate() == entries
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
+    evaluate()
+    assert evaluate().keys() == entries.keys() and all(p.stat().st_size > 20 for p in entries)
+
+
+def test_evaluate_reads_a_spreadsheets_file_for_a_space_that_follows_the_runs(jaxdoe, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import jaxdoe as doe\nfrom wander import utility\n"
+        "space = lambda runs: doe.Space({'a': doe.Continuous(0, runs)})"
+    )
+    (tmp_path / "d.csv").write_text("Run; A \n1;0,5\n2;0,5\n3;3\n", "utf-8-sig")
+    assert jaxdoe("evaluate", "own.py", "d.csv") == (0, "CustomUtility: -4.25\n", "")
+
+
+def test_sweep_writes_a_table_and_spares_another_sweeps(jaxdoe):
+    words = ["sweep", "toy.py", "--out", "s", "--seeds", 0, 1]
+    assert jaxdoe(*words)[0] == 0
+    first = pd.read_csv("s/sweep.csv")
+    assert jaxdoe(*words, 2)[0] == 0
+    assert pd.read_csv("s/sweep.csv")[:2].equals(first) and first.value.between(-0.1, 0).all()
+    assert "another sweep" in jaxdoe(*words)[2]
+
+
+@pytest.mark.parametrize(
+    ("words", "source", "message"),
+    [
+        ("run pq --out a", "", "Did you mean|Choose from"),
+        ("run lost.py --out a", "", "no problem file lost.py"),
+        ("run own.py --out a", "runs = 3", "defines no `utility`"),
+        ("run own.py --out a", "\nx = {}['k']", "own.py, line 2: KeyError"),
+        ("run own.py --out a", "def (", "SyntaxError.*line 1"),
+        ("run toy.py --out toy.py", "", "must be a folder"),
+        ("run toy.py --out a --runs 0", "", "`runs` is 0"),
+        ("run toy.py --out a --runs many", "", "invalid int"),
+        ("run toy.py --out a --search AEC", "", "no search named 'AEC'"),
+        ("run toy.py --out a --search ACE(", "", "Could not read the search"),
+        ("run toy.py --out a --memory 2", "", "memory budget"),
+        ("run toy.py", "", "--out"),
+        ("evaluate toy.py lost.csv", "", "lost.csv"),
+    ],
+)
+def test_an_error_is_one_line(jaxdoe, tmp_path, words, source, message):
+    (tmp_path / "own.py").write_text(source)
+    status, out, errors = jaxdoe(*words.split())
+    assert status and not out and errors.count("\n") == 1
+    assert pd.Series(errors).str.contains(message).all()
+
+
+def test_searches_are_read_from_text():
+    assert read_search("Chain(ace, ACE(sweeps=2))") == doe.Chain(doe.ACE(), doe.ACE(2))
