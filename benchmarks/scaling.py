@@ -1,0 +1,160 @@
+"""Long runs and large sweeps."""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxdoe as doe
+from benchmarks.common import Table, isolated, timed
+from jaxdoe.examples import logistic
+from jaxdoe.numerics.threads import worker_count
+
+CRITERIA = {
+    "information gain": doe.InformationGain,
+    "squared error": doe.NegativeSquaredError,
+    "D": doe.DOptimality,
+    "A": doe.AOptimality,
+}
+BRIEF = doe.ACE(sweeps=1, exchanges=0, draws=64, test_draws=64, assessments=1)
+
+
+def run(quick: bool) -> Iterator[Table]:
+    """The tables."""
+    yield overhead(quick)
+    if not quick:
+        yield compilation_cache()
+    yield memory(quick)
+    yield from paper_sweep(quick)
+
+
+def overhead(quick: bool) -> Table:
+    """The same search with and without a checkpoint and a progress bar."""
+    utility, cores = doe.DOptimality(logistic.model), worker_count()
+    search = BRIEF if quick else doe.ACE(sweeps=4, exchanges=20, assessments=1)
+
+    def seconds(starts: int, folder: str | None = None) -> float:
+        options = {"starts": starts, "checkpoint": folder, "progress": folder is not None}
+        with contextlib.redirect_stderr(io.StringIO()):
+            return timed(doe.optimize, utility, logistic.space, 6, search=search, **options)[1]
+
+    starts = 1 if quick else 2 * cores
+    seconds(starts)
+    if not quick:
+        starts = cores * max(1, min(2000, round(2 * 60 / seconds(starts))))
+    plain = seconds(starts)
+    with tempfile.TemporaryDirectory() as folder:
+        watched = seconds(starts, folder)
+    row = {"starts": starts, "plain (s)": plain, "checkpoint and bar (s)": watched}
+    return Table(
+        "The cost of checkpoints and the progress bar",
+        "ACE on the logistic problem (D, 6 runs), already compiled, with enough starts to take "
+        "about a minute. Each is one timing, so a difference of a percent or two is noise.",
+        [row | {"cost": f"{watched / plain - 1:+.1%}", "target": "under 5%"}],
+    )
+
+
+def compilation_cache() -> Table:
+    """The command line with an empty cache, and then with a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+        variables = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+        variables["XDG_CACHE_HOME"] = folder
+        command = [sys.executable, "-m", "jaxdoe", "run", "pk", "--quiet", "--force", "--out"]
+        rows = []
+        for state in ("empty", "full"):
+            _, seconds = timed(subprocess.run, [*command, folder], env=variables, check=True)
+            search = doe.load(folder).seconds
+            rows.append({"cache": state, "whole command (s)": seconds, "`optimize` (s)": search})
+    return Table("The compilation cache", "`jaxdoe run pk`, twice, each in a new process.", rows)
+
+
+def memory(quick: bool) -> Table:
+    """Resident memory through a sweep in which every cell has a new shape."""
+    cells = 2 if quick else 200
+    sizes = _resident_sizes(cells) if quick else isolated(_resident_sizes, cells)[0]
+    parts = np.array_split(np.arange(cells), min(cells, 5))
+    peaks = [max(sizes[i] for i in part) for part in parts]
+    rows = [
+        {
+            "cells": f"{part[0] + 1} to {part[-1] + 1}",
+            "most resident memory (GB)": peak,
+            "over the first": f"{peak / peaks[0] - 1:+.1%}",
+            "target": "flat",
+        }
+        for part, peak in zip(parts, peaks, strict=True)
+    ]
+    return Table(
+        "Memory over a sweep of differing shapes",
+        "A short search in one process, with another pair of run and factor counts in every cell, "
+        "so that each compiles its own programs. Memory is read as each cell begins.",
+        rows,
+    )
+
+
+def _resident_sizes(cells: int) -> list[float]:
+    sizes: list[float] = []
+
+    def problem(factors: int) -> tuple[Any, Any]:
+        def space(runs: int) -> doe.Space:
+            sizes.append(_resident_gigabytes())
+            return doe.Space({f"x{i}": doe.Continuous(0, 1) for i in range(factors)})
+
+        return doe.CustomUtility(lambda x: jnp.stack(list(x.values())).var()), space
+
+    counts = range(2, 2 + min(cells, 40))
+    problems = {f"{k} factors": problem(k) for k in range(2, 2 + cells // len(counts))}
+    table = doe.sweep(problems, counts, searches=BRIEF, starts=1, progress=False)
+    assert table.error.isna().all(), table.error.dropna()
+    return sizes
+
+
+def _resident_gigabytes() -> float:
+    status = Path("/proc/self/statm")
+    if status.exists():
+        return int(status.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e9
+    return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())])) * 1024 / 1e9
+
+
+def paper_sweep(quick: bool) -> Iterator[Table]:
+    """The logistic designs of Overstall and Woods (2017), section 3.3.1."""
+    if quick:
+        table, seconds = _paper_sweep(["D"], [6], BRIEF, 1)
+        peak = _resident_gigabytes()
+    else:
+        (table, seconds), peak = isolated(_paper_sweep, list(CRITERIA), range(6, 49, 6), None, None)
+    summary = {"cells": len(table), "failed": int(table.error.notna().sum())}
+    yield Table(
+        "The ACE paper's sweep",
+        "The logistic problem at 6 to 48 runs in steps of 6, under four criteria, by the default "
+        "search. It is one call of `sweep` in a new process, with compilation and storing.",
+        [summary | {"minutes": seconds / 60, "target": "under 30", "peak memory (GB)": peak}],
+    )
+    table["shown"] = [f"{row.value:.4g} ({row.seconds:.0f} s)" for row in table.itertuples()]
+    cells = table.pivot(index="runs", columns="problem", values="shown")[table.problem.unique()]
+    yield Table(
+        "Its cells",
+        "Each design's expected utility by jaxdoe's own estimate, and the time taken.",
+        cells.reset_index().to_dict("records"),
+    )
+
+
+def _paper_sweep(
+    criteria: list[str], runs: Any, search: Any, starts: int | None
+) -> tuple[pd.DataFrame, float]:
+    problems = {name: (CRITERIA[name](logistic.model), logistic.space) for name in criteria}
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        table = doe.sweep(
+            problems, runs, searches=search, starts=starts, out=folder, progress=False
+        )
+    return table, time.perf_counter() - began
