@@ -180,7 +180,7 @@ class INSH(Algorithm):
         region, exact = problem.region, problem.objective.traits.deterministic
         settings = region.runs * len(region.continuous)
         affordable = _MOST_HISTORY // (8 * settings * (_BROOD + self.finalists))
-        usual = min((30 + 2 * settings) * (4 if exact else 1), affordable)
+        usual = min((30 + 3 * settings // 2) * (4 if exact else 1), affordable)
         count = self.generations or max([usual, 10, *self._lengths().values()])
 
         def spread(given: Sequence[float]) -> np.ndarray:
