@@ -11,7 +11,7 @@ from jaxdoe.weights.newton import reweigh
 from jaxdoe.weights.off_grid import climb, merge
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem, Weights
 
-_POOL = 2048
+_POOL = 4096
 _MOST_ROUNDS = 60
 _PATIENCE = 8
 
@@ -29,8 +29,12 @@ class ActiveSet(Method):
     def solve(self, task: Task) -> Solution:
         problem, design, peaks = task.supported(), _thinned(task), None
         near = problem.expand(problem.triangles(design))
+        if len(task.candidates) > 8 * _pool_size(task) and task.init is None:
+            # A pass from a random start would say little more than a sample does.
+            sample = task.random.choice(task.candidates, _pool_size(task))
+            design, near = _solve_pool(task, design, sample, 1.0, 0.03)
         values: list[float] = []
-        progress, moving = _Progress(), False
+        progress, moving, tidy = _Progress(), False, not task.movable
         while True:
             values.append(float(near.value))
             mean = _mean(problem, near, design)
@@ -41,8 +45,9 @@ class ActiveSet(Method):
                 starts = leaders(task.space, task.candidates[pool], excess[pool], design.points)
                 peaks, heights = climb(task, problem, near, np.vstack([design.points, starts]))
                 gap = max(gap, heights.max() / mean - 1)
-            if gap <= task.gap or len(values) == task.most_iterations or progress.ended(near, gap):
-                return Solution(design, values, peaks)
+            met = gap <= task.gap and tidy
+            if met or len(values) == task.most_iterations or progress.ended(near, gap):
+                return Solution(design, values, peaks, task.candidates[[excess.argmax()]])
             if peaks is None:
                 aim = task.gap / 4 if len(pool) == len(excess) else max(task.gap / 4, gap / 1e3)
                 aim = max(aim, 1e-3) if task.movable else aim
@@ -51,6 +56,7 @@ class ActiveSet(Method):
                 aim = max(task.gap / 10, gap / 100)
                 design, near = _solve_pool(task, design, peaks, gap, aim)
                 design, near = merge(task, problem, design, near, aim)
+                tidy = True
 
 
 class _Progress:
@@ -81,9 +87,13 @@ def _mean(problem: WeightProblem, near: Expansion, design: Weighted) -> float:
     return float(near.level - ((problem.base @ near.lens) ** 2).sum())
 
 
+def _pool_size(task: Task) -> int:
+    return int(np.clip(2**22 // task.problem.cost, _POOL // 8, _POOL))
+
+
 def _pool(task: Task, excess: Weights) -> np.ndarray:
     """The candidates to work on until the next pass."""
-    half = int(np.clip(2**21 // task.problem.cost, _POOL // 4, _POOL))
+    half = _pool_size(task) // 2
     if len(excess) <= 2 * half:
         return np.arange(len(excess))
     above = np.flatnonzero(excess > 0)

@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     design: Weighted
     values: list[float]  # the criterion each time that the stopping rule was tested
     peaks: Points | None = None  # points off the candidates that the certificate must also cover
+    worst: Points | None = None  # the most sensitive candidate, if the last pass found it
 
 
 class Method(eqx.Module):

@@ -82,7 +82,7 @@ def merge(
         offsets = design.weights[:, None] * (design.points - heaviest[cluster])
         centres = heaviest + (members > 0) @ offsets / weights[:, None]
         merged = Weighted(pull_inside(region, centres, task.random), weights)
-        if problem.at(merged) is not None:
+        if (there := problem.at(merged)) and there.score >= near.score - 300 * aim:
             merged, there = reweigh(problem, merged, aim, steps=4)
             if there.score >= near.score - aim / 100:
                 return merged, there

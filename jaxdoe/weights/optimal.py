@@ -15,6 +15,7 @@ from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
 from jaxdoe.utilities.information import Information, LogDeterminant, Trace
 from jaxdoe.utilities.utility import Utility, bind
 from jaxdoe.weights.active_set import ActiveSet
+from jaxdoe.weights.blas import one_blas_thread
 from jaxdoe.weights.candidates import grid, read_table
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task, find_anchors
@@ -25,6 +26,7 @@ DEFAULT_DRAWS = 1024
 
 
 @in_float64
+@one_blas_thread()
 def optimal_weights(
     utility: Utility,
     space: Space,
@@ -154,15 +156,16 @@ def _certify(task: Task, solution: Solution, gap: float) -> tuple[Weighted, Expa
     Efficiency is concave and homogeneous in the weights, so it is at least the mean sensitivity
     over the largest. The anchors stay in only if the design needs them.
     """
-    options = [
-        solution.design,
-        *[solution.design.plus(task.anchors, task.reserve)] * bool(task.reserve),
-    ]
+    options, candidates = [solution.design], task.candidates
+    if task.reserve:
+        options.append(solution.design.plus(task.anchors, task.reserve))
+    elif solution.worst is not None:
+        candidates = solution.worst
     best = None
     for design in map(Weighted.distinct, options):
         if (near := task.problem.at(design)) is None:
             continue
-        sets = task.candidates, design.points, solution.peaks
+        sets = candidates, design.points, solution.peaks
         peak = max(task.problem.sensitivities(near, s).max() for s in sets if s is not None)
         bound = min(1.0, float(near.level / peak))
         if best is None or bound > best[2]:

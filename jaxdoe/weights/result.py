@@ -13,6 +13,7 @@ from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
+from jaxdoe.weights.blas import one_blas_thread
 from jaxdoe.weights.candidates import contains
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Task
@@ -112,6 +113,7 @@ class WeightedResult:
         return math.exp(near.score - self._near.score) * self.efficiency_bound
 
     @in_float64
+    @one_blas_thread()
     def round(self, runs: int) -> pd.DataFrame:
         """An exact design with a row per run, by efficient rounding.
 
@@ -120,9 +122,10 @@ class WeightedResult:
         """
         task, runs = self._task, check_count("runs", runs, most=MOST_RUNS)
         design = round_design(task.problem, self._support, runs)
-        design = separate(self.space, design, task.candidates, task.movable)
-        table = self.space.to_frame(self.space.sort(design))
-        table.attrs["efficiency"] = self.efficiency(table)
+        tables = [self.space.to_frame(self.space.sort(d)) for d in separate(task, design)]
+        for table in tables:
+            table.attrs["efficiency"] = self.efficiency(table)
+        table = max(tables, key=lambda table: table.attrs["efficiency"])
         if not table.attrs["efficiency"]:
             raise ValueError(f"`runs` is too few: {runs} runs kept apart are singular. Use more.")
         return table

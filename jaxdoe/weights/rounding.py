@@ -6,10 +6,10 @@ from jaxtyping import Int
 
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.projection import project
-from jaxdoe.space.space import Space
 from jaxdoe.space.starts import latin_hypercubes
 from jaxdoe.weights.candidates import positions
 from jaxdoe.weights.expansion import transform, triangulate
+from jaxdoe.weights.method import Task
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem, Weights
 
 Counts = Int[np.ndarray, " points"]
@@ -38,6 +38,8 @@ def round_design(problem: WeightProblem, design: Weighted, runs: int) -> Points:
     order = np.argsort(-design.weights, kind="stable")[: max(runs, _MOST_POINTS)]
     points, weights = design.points[order], design.weights[order]
     sizes = {int((weights * runs >= share).sum()) for share in (0, 1e-3, 0.03, 0.2, 0.5)}
+    if problem.partial:  # the heavy points may be singular, and need just a few of the light ones
+        sizes |= set(range(min(sizes), min(min(sizes) + problem.order + 1, len(points))))
     best, best_score = None, -np.inf
     for size in sorted((sizes | {min(runs, len(points))}) - {0}, reverse=True):
         counts = apportion(weights[:size], max(runs, size))
@@ -54,31 +56,37 @@ def round_design(problem: WeightProblem, design: Weighted, runs: int) -> Points:
     return best
 
 
-def separate(space: Space, design: Points, candidates: Points, movable: bool) -> Points:
-    """Move replicates apart, if the space has a `min_gap` or forbids them."""
-    region = space.region(len(design))
+def separate(task: Task, design: Points) -> list[Points]:
+    """Feasible designs near this one, if the space has a `min_gap` or forbids replicates."""
+    space, region = task.space, task.space.region(len(design))
     if not space.violations(design):
-        return design
-    if movable and region.gapped:
+        return [design]
+    options = [_to_free_candidates(task, design)]
+    if task.movable and region.gapped:
         feasible = latin_hypercubes(region, jax.random.key(0), 1)[0]
-        spread = np.asarray(_project(region, design, feasible))
-        if not space.violations(spread):
-            return spread
+        options.append(np.asarray(_project(region, design, feasible)))
+    found = [d for d in options if len(d) == len(design) and not space.violations(d)]
+    if not found:
+        raise ValueError(
+            f"`runs` is {len(design)}, but only {len(options[0])} of the candidates could be kept "
+            "apart as `min_gap` or `replicates=False` requires. Use fewer runs or more candidates."
+        )
+    return found
+
+
+def _to_free_candidates(task: Task, design: Points) -> Points:
+    """Move each run that crowds another to the nearest candidate that does not, while any last."""
+    region, pool = task.space.region(1), np.vstack([design, task.candidates])
+    width = np.asarray(region.high - region.low)
+    places, free, chosen = positions(task.space, pool), np.ones(len(pool), bool), []
     # Each point takes its first run before any takes a second.
-    repeat = np.array([(design[:i] == run).all(1).sum() for i, run in enumerate(design)])
-    pool = np.vstack([design, candidates])
-    places, free, chosen = positions(space, pool), np.ones(len(pool), bool), []
-    least = np.asarray(region.gap) - 1e-9 * (region.high - region.low)
+    repeat = [(design[:i] == run).all(1).sum() for i, run in enumerate(design)]
     for run in np.argsort(repeat, kind="stable"):
         if not free.any():
-            raise ValueError(
-                f"`runs` is {len(design)}, but only {len(chosen)} of the candidates could be kept "
-                "apart as `min_gap` or `replicates=False` requires. Use fewer runs or more "
-                "candidates."
-            )
+            break
         point = pool[np.where(free, ((places - places[run]) ** 2).sum(1), np.inf).argmin()]
         apart = np.abs(pool - point)
-        free &= (apart >= least).all(1) & (apart > 1e-6 * (region.high - region.low)).any(1)
+        free &= (apart >= region.gap - 1e-11 * width).all(1) & (apart > 1e-6 * width).any(1)
         chosen.append(point)
     return np.array(chosen)
 
