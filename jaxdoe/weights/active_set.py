@@ -8,7 +8,7 @@ from jaxdoe.weights.candidates import leaders
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task
 from jaxdoe.weights.newton import reweigh
-from jaxdoe.weights.off_grid import climb, merge
+from jaxdoe.weights.off_grid import find_peaks, merge
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem, Weights
 
 _POOL = 4096
@@ -42,9 +42,9 @@ class ActiveSet(Method):
             pool, gap = _pool(task, excess), excess.max()
             moving |= task.movable and gap <= max(task.gap, 1e-2)
             if moving:
-                starts = leaders(task.space, task.candidates[pool], excess[pool], design.points)
-                peaks, heights = climb(task, problem, near, np.vstack([design.points, starts]))
-                gap = max(gap, heights.max() / mean - 1)
+                limit = mean * (1 + task.gap)
+                peaks, height = find_peaks(task, problem, near, design, excess, pool, limit)
+                gap = max(gap, height / mean - 1)
             met = gap <= task.gap and tidy
             if met or len(values) == task.most_iterations or progress.ended(near, gap):
                 return Solution(design, values, peaks, task.candidates[[excess.argmax()]])

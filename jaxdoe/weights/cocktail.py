@@ -10,11 +10,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.weights.candidates import positions
 from jaxdoe.weights.expansion import Roots, total
+from jaxdoe.weights.loops import Matrices, Table, lap, run_laps
 from jaxdoe.weights.method import Method, Solution, Task
-from jaxdoe.weights.multiplicative import Table, expand_matrices, lap, rescale, run_laps
-from jaxdoe.weights.problem import Weighted, WeightProblem
-
-Matrices = Float[Array, "draws parameters parameters"]
+from jaxdoe.weights.multiplicative import rescale
+from jaxdoe.weights.problem import Weighted
 
 _MOST_HALVINGS = 40
 _MOST_HELD = 2**25
@@ -46,7 +45,7 @@ class Cocktail(Method):
             )
         points = np.unique(task.candidates + 0.0, axis=0)
         index = np.searchsorted(_records(points), _records(start.points))
-        arguments = task.supported(), points, positions(task.space, points), np.array(task.gap)
+        arguments = Table.of(task, points), positions(task.space, points), np.array(task.gap)
 
         def run(support: PyTree, count: np.ndarray) -> PyTree:
             support = _with_room(*map(np.asarray, support), task.problem.order)
@@ -70,25 +69,17 @@ def _with_room(index: np.ndarray, weights: np.ndarray, order: int) -> Support:
 
 
 @compiled
-def _lap(
-    problem: WeightProblem, points: Array, places: Array, gap: Array, start: Support, count: Array
-) -> PyTree:
-    table = Table(problem, points)
-
-    def roots_of(index: Array) -> Roots:
-        stored = table.stored
-        return problem.traced_roots(points[index]) if stored is None else stored[:, index]
-
+def _lap(table: Table, places: Array, gap: Array, start: Support, count: Array) -> PyTree:
     def step(support: Support) -> tuple[Support, Array, Array]:
-        near = expand_matrices(problem, total(roots_of(support.index), support.weights))
+        near = table.expand(total(table.roots(support.index), support.weights))
         sensitivities = table.sensitivities(near)
         mean = support.weights @ sensitivities[support.index]
         met = sensitivities.max() <= (1 + gap) * mean  # equation 4
         (index, weights), vertex, size = _admit(support, sensitivities.argmax())
-        roots = roots_of(index)
-        weights = _exchange(problem, roots, places[index], weights, vertex, size)
-        after = expand_matrices(problem, total(roots, weights))
-        weights = rescale(problem, weights, after.sensitivities(roots), 0)
+        roots = table.roots(index)
+        weights = _exchange(table, roots, places[index], weights, vertex, size)
+        after = table.expand(total(roots, weights))
+        weights = rescale(table.problem, weights, after.sensitivities(roots), 0)
         # A full support stops the loop too, so that it can be given more room.
         weights = jnp.where(met, jnp.zeros_like(weights), weights)
         return Support(index, weights), near.value, met | weights.all()
@@ -107,7 +98,7 @@ def _admit(support: Support, candidate: Array) -> tuple[Support, Array, Array]:
 
 
 def _exchange(
-    problem: WeightProblem, roots: Roots, places: Array, weights: Array, vertex: Array, size: Array
+    table: Table, roots: Roots, places: Array, weights: Array, vertex: Array, size: Array
 ) -> Array:
     """The vertex direction step (equation 7), then each exchange of neighbours (equation 6)."""
     slots = jnp.arange(len(weights))
@@ -122,20 +113,20 @@ def _exchange(
         gained, lost = (roots[:, i].mT @ roots[:, i] for i in (gainer, partner))
         change = gained - jnp.where(first, matrices, lost)
         limits = jnp.where(first, 0, -weights[j]), jnp.where(first, 1, weights[partner])
-        delta = _step_length(problem, matrices, change, *limits)
+        delta = _step_length(table, matrices, change, *limits)
         return jnp.maximum(weights + delta * direction, 0), matrices + delta * change
 
     return jax.lax.fori_loop(-1, size - 1, move, (weights, total(roots, weights)))[0]
 
 
 def _step_length(
-    problem: WeightProblem, matrices: Matrices, change: Matrices, least: Array, most: Array
+    table: Table, matrices: Matrices, change: Matrices, least: Array, most: Array
 ) -> Array:
     """One Newton step within limits, halved until the criterion is still rising at its end."""
 
     def attempt(state: PyTree) -> PyTree:
         delta, _, tries = state
-        near = expand_matrices(problem, matrices + delta * change)
+        near = table.expand(matrices + delta * change)
         slope, bend = near.along(change)
         newton = jnp.clip(jnp.nan_to_num(slope / jnp.abs(bend)), least, most)
         rising = (tries > 0) & (delta * slope >= 0) & jnp.isfinite(near.value)

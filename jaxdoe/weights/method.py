@@ -85,6 +85,6 @@ def find_anchors(problem: WeightProblem, candidates: Points, random: np.random.G
             f"matrix is singular{where}, with rank {order - lost[draw].sum()} for {order} "
             f"parameters. They do not identify "
             f"{', '.join(np.array(problem.model.labels())[involved])}. Add candidates at other "
-            "settings, or remove parameters that are unused or aliased."
+            "settings, remove parameters that are unused or aliased, or centre the factors."
         )
     return candidates[chosen]

@@ -1,25 +1,16 @@
 """The multiplicative algorithm with overrelaxation: Algorithm I of Yu (2010)."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxdoe.checks import check_number
-from jaxdoe.numerics.blocks import map_blocks, sum_blocks
 from jaxdoe.numerics.tracing import compiled
-from jaxdoe.weights.expansion import Expansion, total
+from jaxdoe.weights.loops import Table, Vector, lap, run_laps
 from jaxdoe.weights.method import Method, Solution, Task
 from jaxdoe.weights.problem import Weighted, WeightProblem
-
-Vector = Float[Array, " points"]
-
-_LAP = 1024  # the most iterations between two chances to interrupt
-_MOST_STORED = 2**22
 
 
 class Multiplicative(Method):
@@ -46,7 +37,7 @@ class Multiplicative(Method):
                 "`init` has a weight of zero, which Multiplicative can never raise. Make every "
                 "weight positive, or use Cocktail()."
             )
-        arguments = task.supported(), task.candidates, np.array(self.a), np.array(task.gap)
+        arguments = Table.of(task, task.candidates), np.array(self.a), np.array(task.gap)
         weights, values = run_laps(task, lambda w, n: _lap(*arguments, w, n), weights)
         weights = np.asarray(weights)
         kept = weights > 1e-30
@@ -60,78 +51,12 @@ def rescale(problem: WeightProblem, weights: Vector, sensitivities: Vector, a: A
     return weights / weights.sum()
 
 
-def expand_matrices(problem: WeightProblem, matrices: Float[Array, "draws p p"]) -> Expansion:
-    """The criterion near some information, which is NaN if that is singular."""
-    return problem.expand(jnp.linalg.cholesky(matrices + problem.base.mT @ problem.base).mT)
-
-
-class Table:
-    """The candidates' information in a compiled loop: stored if it is small, else recomputed."""
-
-    def __init__(self, problem: WeightProblem, points: Float[Array, "points factors"]) -> None:
-        self.problem, self.points, self.cost = problem, points, 4 * problem.cost
-        small = len(points) * problem.cost <= _MOST_STORED
-        self.stored = problem.traced_roots(points) if small else None
-
-    def total(self, weights: Vector) -> Float[Array, "draws p p"]:
-        """M(w, theta) at each draw."""
-        if self.stored is not None:
-            return total(self.stored, weights)
-        roots = self.problem.traced_roots
-        return sum_blocks(lambda some, w: total(roots(some), w), self.points, weights, self.cost)
-
-    def sensitivities(self, near: Expansion) -> Vector:
-        """d_i(w) at every candidate."""
-        if self.stored is not None:
-            return near.sensitivities(self.stored)
-        roots = self.problem.traced_roots
-        return map_blocks(lambda some: near.sensitivities(roots(some)), self.points, self.cost)
-
-
-def lap(
-    step: Callable[[PyTree], tuple[PyTree, Array, Array]], state: PyTree, count: Array
-) -> tuple[PyTree, PyTree, Array, Array]:
-    """Iterate `count` times, or until `step(state)`, as (next state, value, stop), says to stop.
-
-    Returns the last state with a finite value, the one after it, the values and whether it stopped.
-    """
-
-    def advance(carry: PyTree) -> PyTree:
-        tested, state, values, _, done = carry
-        following, value, stop = step(state)
-        sound = jnp.isfinite(value)
-        tested = jax.tree.map(lambda new, old: jnp.where(sound, new, old), state, tested)
-        return tested, following, values.at[done].set(value), stop | ~sound, done + 1
-
-    start = state, state, jnp.full(_LAP, jnp.nan), jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda c: ~c[3] & (c[4] < count), advance, start)[:4]
-
-
-def run_laps(
-    task: Task, run: Callable[[PyTree, np.ndarray], PyTree], state: PyTree
-) -> tuple[PyTree, list[float]]:
-    """Call a compiled `lap` until it stops, and return the final state and every value."""
-    length = int(np.clip(2**27 // (len(task.candidates) * task.problem.cost), 1, _LAP))
-    values: list[float] = []
-    last, stopped = state, False
-    while not stopped and len(values) < task.most_iterations:
-        count = np.array(min(length, task.most_iterations - len(values)))
-        tested, state, found, stopped = run(state, count)
-        sound = np.asarray(found)[np.isfinite(np.asarray(found))].tolist()
-        last, values = tested if sound else last, values + sound
-    return last, values
-
-
 @compiled
-def _lap(
-    problem: WeightProblem, points: Array, a: Array, gap: Array, weights: Vector, count: Array
-) -> PyTree:
-    table = Table(problem, points)
-
+def _lap(table: Table, a: Array, gap: Array, weights: Vector, count: Array) -> PyTree:
     def step(weights: Vector) -> tuple[Vector, Array, Array]:
-        near = expand_matrices(problem, table.total(weights))
+        near = table.expand(table.total(weights))
         sensitivities = table.sensitivities(near)
         met = sensitivities.max() <= (1 + gap) * (weights @ sensitivities)  # equation 4
-        return rescale(problem, weights, sensitivities, a), near.value, met
+        return rescale(table.problem, weights, sensitivities, a), near.value, met
 
     return lap(step, weights, count)

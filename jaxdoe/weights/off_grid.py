@@ -2,17 +2,43 @@
 
 import numpy as np
 
-from jaxdoe.weights.candidates import pull_inside
+from jaxdoe.weights.candidates import leaders, pull_inside
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Task
 from jaxdoe.weights.newton import reweigh
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem, Weights
 
 _MOST_STEPS = 80
+_SCOUTS = 128
 _RADII = (0.1, 0.02, 4e-3, 5e-4, 1e-5)  # as fractions of each factor's range
 
 
-def climb(
+def find_peaks(
+    task: Task,
+    problem: WeightProblem,
+    near: Expansion,
+    design: Weighted,
+    excess: Weights,
+    pool: np.ndarray,
+    limit: float,
+) -> tuple[Points, float]:
+    """Peaks of the sensitivity, and the greatest height, given its `excess` at each candidate.
+
+    They are sought near the support first. If none there passes `limit`, so that the design may
+    be called optimal, the search starts again from all over the grid.
+    """
+    starts = leaders(task.space, task.candidates[pool], excess[pool], design.points)
+    peaks, heights = _climb(task, problem, near, np.vstack([design.points, starts]))
+    if heights.max() <= limit:
+        some = task.random.permutation(len(excess))[: 2**14]
+        centres = task.candidates[some[:_SCOUTS]]
+        starts = leaders(task.space, task.candidates[some], excess[some], centres)
+        others, tops = _climb(task, problem, near, starts)
+        peaks, heights = np.vstack([peaks, others]), np.r_[heights, tops]
+    return peaks, float(heights.max())
+
+
+def _climb(
     task: Task, problem: WeightProblem, near: Expansion, starts: Points
 ) -> tuple[Points, Weights]:
     """The local maximum of the sensitivity above each start, and its height.

@@ -15,7 +15,7 @@ from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
 from jaxdoe.utilities.information import Information, LogDeterminant, Trace
 from jaxdoe.utilities.utility import Utility, bind
 from jaxdoe.weights.active_set import ActiveSet
-from jaxdoe.weights.blas import one_blas_thread
+from jaxdoe.weights.blas import on_one_blas_thread
 from jaxdoe.weights.candidates import grid, read_table
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task, find_anchors
@@ -26,7 +26,7 @@ DEFAULT_DRAWS = 1024
 
 
 @in_float64
-@one_blas_thread()
+@on_one_blas_thread
 def optimal_weights(
     utility: Utility,
     space: Space,

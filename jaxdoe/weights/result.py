@@ -13,7 +13,7 @@ from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
-from jaxdoe.weights.blas import one_blas_thread
+from jaxdoe.weights.blas import on_one_blas_thread
 from jaxdoe.weights.candidates import contains
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Task
@@ -113,7 +113,7 @@ class WeightedResult:
         return math.exp(near.score - self._near.score) * self.efficiency_bound
 
     @in_float64
-    @one_blas_thread()
+    @on_one_blas_thread
     def round(self, runs: int) -> pd.DataFrame:
         """An exact design with a row per run, by efficient rounding.
 
