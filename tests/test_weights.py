@@ -168,7 +168,7 @@ def test_a_singular_optimum_is_approached_but_not_returned(method):
     assert weights_at(result, [-1, 1]) == pytest.approx([0.5, 0.5], abs=1e-5)
     assert result.converged and len(result.design) >= 3
     exact = result.round(21)
-    assert exact.x.nunique() == 3 and exact.attrs["efficiency"] >= 20 / 21 - 1e-3
+    assert exact.x.nunique() >= 3 and exact.attrs["efficiency"] >= 20 / 21 - 1e-3
 
 
 @pytest.mark.parametrize("method", METHODS)

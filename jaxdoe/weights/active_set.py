@@ -40,7 +40,7 @@ class ActiveSet(Method):
             mean = _mean(problem, near, design)
             excess = problem.sensitivities(near, task.candidates) / mean - 1
             pool, gap = _pool(task, excess), excess.max()
-            moving |= task.movable and gap <= max(task.gap, 1e-2)
+            moving |= task.movable and gap <= max(task.gap, 1e-6)
             if moving:
                 limit = mean * (1 + task.gap)
                 peaks, height = find_peaks(task, problem, near, design, excess, pool, limit)
@@ -50,7 +50,6 @@ class ActiveSet(Method):
                 return Solution(design, values, peaks, task.candidates[[excess.argmax()]])
             if peaks is None:
                 aim = task.gap / 4 if len(pool) == len(excess) else max(task.gap / 4, gap / 1e3)
-                aim = max(aim, 1e-3) if task.movable else aim
                 design, near = _solve_pool(task, design, task.candidates[pool], gap, aim)
             else:
                 aim = max(task.gap / 10, gap / 100)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdoe.numerics.blocks import map_blocks, sum_blocks
+from jaxdoe.utilities.objective import replace
 from jaxdoe.weights.expansion import Expansion, Roots, expand, total, transform
 from jaxdoe.weights.method import Task
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem
@@ -39,9 +40,12 @@ class Table(NamedTuple):
         problem, sample = task.supported(), points[:: -(-len(points) // 256)]
         typical = problem.expand(problem.triangles(Weighted.equal(np.r_[sample, task.anchors])))
         offset = np.array(typical.value if problem.slopes is None else 0.0)
-        small = len(points) * problem.cost <= _MOST_STORED
-        stored = transform(problem.roots(points), typical.whiten) if small else None
-        return cls(problem, points, typical.whiten, offset, stored)
+        if len(points) * problem.cost > _MOST_STORED:
+            return cls(problem, points, typical.whiten, offset, None)
+        stored = transform(problem.roots(points), typical.whiten)
+        # Without the model, one compiled loop serves every problem of this shape.
+        bare = replace(problem, model=None, thetas=None, columns=None)
+        return cls(bare, points, typical.whiten, offset, stored)
 
     def roots(self, index: Int[Array, " some"]) -> Roots:
         """The information of some candidates."""
