@@ -1,0 +1,141 @@
+"""Runs that have been made and their responses: reading them, and their likelihood."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.checks import UnknownNameError
+from jaxdoe.models.model import Likelihood
+from jaxdoe.models.priors import elementwise, log_density
+from jaxdoe.numerics.tracing import compiled
+from jaxdoe.space.layout import Columns
+
+_LEAST_CAPACITY = 256
+
+
+class Observations(NamedTuple):
+    """Runs, and each one's outputs as a flat vector."""
+
+    runs: Float[np.ndarray, "runs factors"]
+    responses: Float[np.ndarray, "runs outputs"]
+
+    def followed_by(self, later: "Observations") -> "Observations":
+        """These and then some more."""
+        return Observations(*(np.vstack(pair) for pair in zip(self, later, strict=True)))
+
+
+def padded(rows: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "capacity columns"]:
+    """The rows, repeated to fill a buffer whose size seldom changes, so that programs last."""
+    capacity = _LEAST_CAPACITY
+    while capacity < len(rows):
+        capacity *= 4
+    return np.resize(rows, (capacity, rows.shape[1]))
+
+
+@compiled
+def response_template(model: Likelihood, columns: Columns) -> PyTree:
+    """The shapes of one run's outputs. They are floats, so that 0.5 is never read as a count."""
+    x = columns.settings(jnp.zeros(len(columns.names)))
+    drawn = jax.eval_shape(
+        lambda theta: model.distribution(theta, x).sample(seed=jax.random.key(0)),
+        model.prior.template(),
+    )
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(float)), drawn)
+
+
+def read_responses(
+    given: Any, like: PyTree, runs: int, argument: str = "responses"
+) -> Float[np.ndarray, "runs outputs"]:
+    """A user's responses for some runs, as a row of numbers for each."""
+    if isinstance(like, Mapping):
+        if not isinstance(given, Mapping | pd.DataFrame):
+            raise TypeError(f"`{argument}` must be a dict or a DataFrame with: {', '.join(like)}.")
+        for name in like:
+            if name not in given:
+                raise UnknownNameError(
+                    "column", name, given.keys(), f"`{argument}` lacks an output"
+                )
+        return np.hstack(
+            [read_responses(given[n], like[n], runs, f"{argument}[{n!r}]") for n in like]
+        )
+    if not isinstance(like, jax.ShapeDtypeStruct):
+        if not isinstance(given, list | tuple) or len(given) != len(like):
+            raise TypeError(f"`{argument}` must be a list with each of the {len(like)} outputs.")
+        parts = enumerate(zip(given, like, strict=True))
+        return np.hstack([read_responses(*pair, runs, f"{argument}[{i}]") for i, pair in parts])
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{argument}` must hold only numbers, in a regular array.") from None
+    wanted = (runs, *like.shape)
+    if values.squeeze().shape != tuple(size for size in wanted if size != 1):
+        raise ValueError(
+            f"`{argument}` has shape {values.shape}, but {runs} run{'s' * (runs > 1)} of this "
+            f"model give {wanted}. Give one response for each run."
+        )
+    values = values.reshape(runs, -1)
+    for run in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
+        raise ValueError(
+            f"`{argument}` is missing or infinite for run {run + 1}. Correct it, or leave it out."
+        )
+    return values
+
+
+def unpack_responses(responses: Float[np.ndarray, "runs outputs"], like: PyTree) -> PyTree:
+    """The inverse of `read_responses`."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = np.split(responses.copy(), np.cumsum([math.prod(a.shape) for a in leaves])[:-1], 1)
+    shaped = [p.reshape(len(p), *a.shape) for p, a in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
+
+
+def observed_log_density(distribution: Any, y: PyTree) -> Float[Array, ""]:
+    """The log density, which is minus infinity outside the support.
+
+    TFP does not look: it gives a finite answer for half a success, or a negative waiting time.
+    """
+    return jnp.where(_supports(distribution, y), log_density(distribution, y), -jnp.inf)
+
+
+def _supports(distribution: Any, y: PyTree) -> Bool[Array, ""]:
+    d = distribution
+    while isinstance(d, tfd.Independent | tfd.Sample):
+        d = elementwise(d.distribution)
+    if isinstance(d, tfd.JointDistribution):
+        parts = d.sample_distributions(value=y, seed=jax.random.key(0))[0]
+        checks = jax.tree.map(lambda value, part: _supports(part, value), y, parts)
+        return jnp.stack(jax.tree.leaves(checks)).all()
+    if isinstance(d, tfd.Multinomial | tfd.DirichletMultinomial | tfd.OneHotCategorical):
+        return _counts(y, jnp.inf) & (y.sum(-1) == getattr(d, "total_count", 1)).all()
+    if isinstance(d, tfd.Bernoulli | tfd.ProbitBernoulli):
+        return _counts(y, 1)
+    if isinstance(d, tfd.Binomial | tfd.BetaBinomial):
+        return _counts(y, d.total_count)
+    if isinstance(d, tfd.Categorical):
+        return _counts(y, d.logits_parameter().shape[-1] - 1)
+    if isinstance(d, tfd.OrderedLogistic):
+        return _counts(y, d.cutpoints.shape[-1])
+    if isinstance(d, tfd.Poisson | tfd.NegativeBinomial | tfd.Geometric | tfd.Zipf):
+        return _counts(y, jnp.inf)
+    if isinstance(d, tfd.Inflated | tfd.MixtureSameFamily):
+        inner = getattr(d, "components_distribution", None) or d.distribution
+        counted = isinstance(inner, tfd.Poisson | tfd.NegativeBinomial | tfd.Binomial)
+        return _counts(y, jnp.inf) if counted else jnp.array(True)
+    if isinstance(d, tfd.Gamma | tfd.Exponential | tfd.Chi2 | tfd.LogNormal | tfd.Weibull):
+        return (y >= 0).all()
+    try:  # a map from the real line onto the support has no inverse outside it
+        onto = d.experimental_default_event_space_bijector()
+        return jnp.array(True) if onto is None else ~jnp.isnan(onto.inverse(y)).any()
+    except NotImplementedError:
+        return jnp.array(True)
+
+
+def _counts(y: Array, most: Any) -> Bool[Array, ""]:
+    return ((y >= 0) & (y <= most) & (y == jnp.round(y))).all()
