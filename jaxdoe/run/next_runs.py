@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdoe.checks import as_key
+from jaxdoe.checks import MOST_STARTS, as_key
 from jaxdoe.models.observations import padded
 from jaxdoe.models.particles import Particles, systematic
 from jaxdoe.models.priors import Draws
@@ -26,7 +26,9 @@ from jaxdoe.utilities.utility import InformationGain, ModelUtility, NegativeSqua
 _CRITERION_DRAWS = 256  # posterior draws behind a criterion of the information matrix
 _PILOT_RUNS = 256
 _SEARCH = ForwardSlice(tolerance=1e-4, patience=3, draws=1024)
-_STARTS = 8
+_STARTS = 6
+_BEGIN_STARTS, _PASSES = 1, 2
+_RIDGE = 1e-6  # of a typical run's information, which ranks designs that are short of full rank
 
 
 class Chooser:
@@ -49,8 +51,8 @@ class Chooser:
         if isinstance(utility, InformationGain | NegativeSquaredError):
             if local:
                 raise ValueError(
-                    f"`local` needs a criterion of the information matrix, and {type(utility).__name__} "
-                    "is not one. Use DOptimality, or leave `local` out."
+                    "`local` needs a criterion of the information matrix, which "
+                    f"{type(utility).__name__} is not. Use DOptimality, or leave `local` out."
                 )
             utility.bind(space)  # for its errors
             return
@@ -75,21 +77,44 @@ class Chooser:
         """The best `runs` runs to make next."""
         if self.criterion is None:
             return self._search(self._bayesian(particles, runs), past, runs, generator)
-        objective = self._on_draws(self.criterion, particles, generator)
-        known = objective.information_in(past)
+        criterion = self._on_draws(self.criterion, particles, generator)
+        known = criterion.information_in(past)
         if not np.isfinite(known).all():
             raise ValueError(NOT_A_NUMBER.format(where="for the information in a past run"))
-        objective = replace(objective, past=known)
         needed = -(-(self.order - rank(known)) // self.rank_per_run)
-        if needed <= runs:
-            return self._search(objective, past, runs, generator)
-        # Too few runs for full rank: plan a full-rank set, and begin on it (Algorithm 3, line 2).
-        # A horizon of one length keeps to one program, unless room in the space is limited.
-        roomy = self.space.region(1).can_replicate
-        horizon = -(-self.order // self.rank_per_run) if roomy else needed
-        planned = self._search(objective, past, horizon, generator)
-        parts = [objective.information_in(run[None]) for run in planned]
-        return planned[_most_informative(known, parts, runs)]
+        if needed > runs:
+            return self._begin(criterion, known, past, needed, generator)[:runs]
+        return self._search(criterion.after(known, runs), past, runs, generator)
+
+    def _begin(
+        self,
+        criterion: Accumulated,
+        known: Stack,
+        past: DesignArray,
+        needed: int,
+        generator: np.random.Generator,
+    ) -> DesignArray:
+        """Plan the runs that bring the information to full rank (Algorithm 3, line 2).
+
+        As in the modified Fedorov algorithm, each in turn is exchanged for the best run given
+        the others, so the program for one run serves here too. The most informative come first.
+        """
+        typical = np.diagonal(criterion.information_in(self.pilots[:32]), axis1=1, axis2=2) / 32
+        base = known + (_RIDGE * typical + 1e-100)[:, None] * np.eye(self.order)
+        planned: dict[int, DesignArray] = {}
+        parts: dict[int, Stack] = {}
+        for run in np.tile(np.arange(needed), _PASSES):
+            current = planned.pop(run, None)
+            parts.pop(run, None)
+            objective = criterion.after(base + sum(parts.values()), 1)
+            taken = np.vstack([past, *planned.values()])
+            planned[run] = self._search(objective, taken, 1, generator, current, _BEGIN_STARTS)
+            parts[run] = criterion.information_in(planned[run])
+        order = []
+        while parts:  # a gain in rank outweighs any other gain in the determinant
+            order.append(max(parts, key=lambda i: np.linalg.slogdet(base + parts[i])[1].mean()))
+            base = base + parts.pop(order[-1])
+        return np.vstack([planned[run] for run in order])
 
     def _bayesian(self, particles: Particles, runs: int) -> Objective:
         """The utility with the posterior as its prior, which already holds the past runs."""
@@ -117,16 +142,24 @@ class Chooser:
         return replace(criterion, model=model, size=len(weights))
 
     def _search(
-        self, objective: Objective, past: DesignArray, runs: int, generator: np.random.Generator
+        self,
+        objective: Objective,
+        past: DesignArray,
+        runs: int,
+        generator: np.random.Generator,
+        init: DesignArray | None = None,
+        most_starts: int = MOST_STARTS,
     ) -> DesignArray:
         region = self.space.region(runs)
         if len(past) and not region.can_replicate:  # only then do past runs limit new ones
             region = dataclasses.replace(self.space.region(runs, past), existing=padded(past))
         plan = self.search.plan(Problem(objective, region))
         start_key, key = (as_key(int(seed)) for seed in generator.integers(2**63, size=2))
-        designs = latin_hypercubes(region, start_key, self.starts or plan.starts)
+        designs = latin_hypercubes(region, start_key, min(self.starts or plan.starts, most_starts))
         repeatable = len(past) and runs == 1 and region.can_replicate
-        if self.local and repeatable and not self.space.violations(past[-1:]):
+        if init is not None:
+            designs[0] = init
+        elif self.local and repeatable and not self.space.violations(past[-1:]):
             designs[0] = past[-1:]  # Algorithm 3, line 8
         outcome = drive(plan, region, designs, key, False)
         best, score = outcome.designs[outcome.leaders[0]], outcome.scores[outcome.leaders[0]]
@@ -146,19 +179,6 @@ class Chooser:
 def as_draws(thetas: PyTree, weights: Float[np.ndarray, " draws"]) -> Draws:
     """Particles as a prior. Those of no weight are kept, so that its shapes never change."""
     return replace(Draws([0.0]), values=thetas, weights=np.maximum(weights, 1e-300))
-
-
-def _most_informative(known: Stack, parts: list[Stack], count: int) -> list[int]:
-    """Pick runs one by one for their gain in log determinant, which puts a gain in rank first."""
-    diagonal = np.diagonal(known + sum(parts), axis1=1, axis2=2)
-    total = known + (1e-8 * diagonal + 1e-200)[:, None] * np.eye(known.shape[1])
-    chosen: list[int] = []
-    for _ in range(count):
-        gains = np.array([np.linalg.slogdet(total + part)[1].mean() for part in parts])
-        gains[chosen] = -np.inf
-        chosen.append(int(gains.argmax()))
-        total = total + parts[chosen[-1]]
-    return chosen
 
 
 @compiled

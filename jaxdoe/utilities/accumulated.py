@@ -2,22 +2,26 @@
 
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxdoe.models.fisher import information
+from jaxdoe.models.fisher import fisher, information
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import padded
+from jaxdoe.numerics.linalg import eliminate, gram
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
-from jaxdoe.space.region import Rows
+from jaxdoe.space.region import Design, Rows
 from jaxdoe.utilities.estimators import Estimator, Question, likelihood_of
-from jaxdoe.utilities.information import Criterion, Information, PriorPoints
-from jaxdoe.utilities.objective import Objective
+from jaxdoe.utilities.information import Criterion, Information, LogDeterminant, PriorPoints
+from jaxdoe.utilities.objective import Objective, Terms, Traits, replace
 
 Stack = Float[np.ndarray, "draws parameters parameters"]
+
+_LOST = 1e-10  # an eigenvalue of a scaled matrix that counts as zero
 
 
 class Accumulated(Information):
@@ -37,9 +41,50 @@ class Accumulated(Information):
     def draw(self, key: PRNGKeyArray, runs: int) -> PriorPoints:
         return super().draw(key, runs)._replace(precision=jnp.asarray(self.past))
 
+    def after(self, past: Stack, runs: int) -> Objective:
+        """The objective for `runs` more runs, up to a constant, in its quickest form."""
+        if runs > 1 or not self.target.whole or not isinstance(self.criterion, LogDeterminant):
+            return replace(self, past=past)
+        sizes, axes, scale = _spectrum(past)
+        whiten = axes.mT / np.sqrt(np.maximum(sizes, _LOST / 1000))[..., None] / scale[:, None]
+        return DeterminantGain(self.model, self.columns, whiten, self.size)
+
     def information_in(self, runs: Float[np.ndarray, "runs factors"]) -> Stack:
         """The information that some runs carry, at each of the prior's values."""
         return np.asarray(_total(self.model, self.columns, padded(runs), np.array(len(runs))))
+
+
+class DeterminantGain(Objective):
+    """What a design adds to E[log det I], by the matrix determinant lemma.
+
+    For one run with one output, that is log(1 + w g' I^-1 g), and nothing need be factorised.
+    """
+
+    model: Likelihood
+    columns: Columns = eqx.field(static=True)
+    whiten: Stack  # W, where W'W is the inverse of the past information
+    size: int = eqx.field(static=True)
+    fixed: bool = eqx.field(static=True, default=True)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(deterministic=True, quick_exchange=True)
+
+    def resized(self, size: int, inner: int | None = None) -> Self:
+        return self
+
+    def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
+        return self.model.prior.support()
+
+    def terms(self, design: Design, draws: PyTree) -> Terms:
+        x = self.columns.settings(design)
+        weights, slopes = jax.vmap(lambda theta: fisher(self.model, theta, x))(draws[0])
+        weights, slopes = weights.reshape(self.size, -1).T, slopes.reshape(*slopes.shape[:2], -1)
+        rows = (self.whiten[..., None] * slopes[:, None]).sum(2).T
+        if len(rows) == 1:
+            return Terms(jnp.log1p(weights[0] * (rows[0] ** 2).sum(0)), draws[1])
+        roots = rows * jnp.sqrt(weights + 1e-300)[:, None]
+        return Terms(eliminate(jnp.eye(len(rows))[..., None] + gram(roots)).log_det, draws[1])
 
 
 class Accumulate(Estimator):
@@ -52,9 +97,14 @@ class Accumulate(Estimator):
 
 def rank(matrices: Stack) -> int:
     """The largest rank among some information matrices, whatever the parameters' units."""
-    scale = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 1e-200))
-    sizes = np.linalg.eigvalsh(matrices / scale[:, None] / scale[..., None])
-    return int((sizes > 1e-10).sum(1).max())
+    return int((_spectrum(matrices)[0] > _LOST).sum(1).max())
+
+
+def _spectrum(matrices: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors, after scaling to a unit diagonal, and that scale."""
+    scale = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 1e-100))
+    sizes, axes = np.linalg.eigh(matrices / scale[:, None] / scale[..., None])
+    return sizes, axes, scale
 
 
 @compiled
