@@ -21,8 +21,6 @@ _MOVE_DRAWS = 512
 _STEP_DRAWS = 1024
 _TEST_DRAWS = 4096
 _JUDGE_DRAWS = 8192
-_QUICK_CANDIDATES = 64
-_SLOW_CANDIDATES = 16
 _MOST_SLOW_RUNS = 32  # past this, moves are left to the approximation, which suits large designs
 
 
@@ -56,7 +54,7 @@ class Auto(Search):
         if cheap is not None and objective.traits.saturated:
             objective, cheap = cheap, None
             notes.append("The data outweigh the prior, so the search used the normal approximation")
-        obstacle = why_no_gradient(Problem(objective.resized(_STEP_DRAWS), region))
+        obstacle = why_no_gradient(_for_steps(Problem(objective, region)))
         direct = cheap is None or region.runs <= _MOST_SLOW_RUNS
         scale = math.sqrt(self.effort)
         starts = max(1, round(scale * np.clip(160 / region.runs, 2, 16)))
@@ -99,6 +97,13 @@ class Auto(Search):
             stage(1, "Near replicates merged, and near bounds met, at no cost", rounds=1, tidy=1)
         )
         return Plan(tuple(stages), starts, objective.resized(_JUDGE_DRAWS))
+
+
+def _for_steps(problem: Problem) -> Problem:
+    """Size the gradient steps. Those of a slow utility take fewer outer draws than inner ones."""
+    objective = problem.objective
+    outer = _STEP_DRAWS if objective.traits.quick_exchange else _STEP_DRAWS // 4
+    return problem._replace(objective=objective.resized(outer, _STEP_DRAWS))
 
 
 class Work(NamedTuple):
@@ -173,37 +178,27 @@ class Cycles(Algorithm):
 
     def _move(self, problem: Problem, state: CycleState, key: PRNGKeyArray) -> Design:
         runs = len(state.design)
-        evicted = self.work.evict & (
-            jax.random.permutation(key, runs) < 1 + runs // 8 + state.cycle % 2
+        evicted = self.work.evict & (jax.random.uniform(key, (runs,)) < 0.1 + 1 / runs)
+
+        guides = [self.cheap] if self.cheap else []
+        guides += [problem.objective] * self.direct
+        sized = tuple(
+            guide.resized(_MOVE_DRAWS // (1 if guide.traits.quick_exchange else 2), _MOVE_DRAWS)
+            for guide in guides
         )
+        # The approximation can mislead, so the utility itself guides every third later cycle.
+        guide = jnp.where(self.work.evict & (state.cycle % 3 == 0), len(guides) - 1, 0)
 
         def one_round(number: Index, design: Design) -> Design:
-            def guided_by(objective: Objective) -> Design:
-                objective = objective.resized(_MOVE_DRAWS)
-                count = _QUICK_CANDIDATES if objective.traits.quick_exchange else _SLOW_CANDIDATES
-                part, own_key = Problem(objective, problem.region), jax.random.fold_in(key, number)
-                return move_runs(
-                    part,
-                    design,
-                    own_key,
-                    count,
-                    evicted & (number == 0),
-                    jnp.asarray(self.work.tidy),
-                )
-
-            if self.cheap is None or not self.direct:
-                return guided_by(self.cheap or problem.objective)
-            # The approximation can mislead, so the utility itself guides every third cycle.
-            cheap = self.cheap
-            direct = self.work.evict & (state.cycle % 3 == 0)
-            return jax.lax.cond(
-                direct, lambda: guided_by(problem.objective), lambda: guided_by(cheap)
+            own_key, tidy = jax.random.fold_in(key, number), jnp.asarray(self.work.tidy)
+            return move_runs(
+                sized, guide, problem.region, design, own_key, evicted & (number == 0), tidy
             )
 
         return jax.lax.fori_loop(0, self.work.rounds, one_round, state.design)
 
     def _polish(self, problem: Problem, design: Design, key: PRNGKeyArray) -> Design:
-        problem = problem._replace(objective=problem.objective.resized(_STEP_DRAWS))
+        problem = _for_steps(problem)
 
         def step(number: Index, state: GradientState) -> GradientState:
             rate: Scalar = falling(self.work.rate, state.step, self.work.steps)

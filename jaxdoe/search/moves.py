@@ -2,84 +2,94 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxdoe.search.protocol import Problem
 from jaxdoe.space.region import Design, Index, Region, Rows, Run
-from jaxdoe.utilities.objective import Held, worst_if_nan
+from jaxdoe.utilities.objective import Held, Objective, worst_if_nan
 
+Units = Float[Array, "rows numbers"]
+
+_CANDIDATES = 64
+_HALF = _CANDIDATES // 2
+_THINNING = 4  # a utility that is slow to exchange scores one candidate in this many
 _NEAR = 0.02  # runs closer than this, in each factor's range, may be merged
 _NOTHING = 1e-3  # the share of a run's worth that counts as no cost
 
 
 def move_runs(
-    problem: Problem,
+    guides: tuple[Objective, ...],
+    guide: Index,
+    region: Region,
     design: Design,
     key: PRNGKeyArray,
-    candidates: int,
     evicted: Bool[Array, " runs"],
     tidy: Bool[Array, ""],
 ) -> Design:
-    """One round over the runs.
+    """One round over the runs, scored by `guides[guide]`.
 
     A challenger is picked from the whole region. It and the present run are each improved by moves
     of one coordinate, and the better one stays. An `evicted` run loses whatever its worth. With
     `tidy`, a run only joins a near replicate or a near bound, and only if that costs nothing.
     """
-    objective, region = problem
     draw_key, move_key = jax.random.split(key)
-    half, factors = candidates // 2, design.shape[1]
-    passes = jnp.where(tidy, 1, 1 + min(max(2, region.coordinate_count // 2), 8))
+    runs, factors = design.shape
+    passes = 1 + min(max(2, region.coordinate_count // 2), 8)
+    slot = np.arange(_CANDIDATES)
 
-    def move(run: Index, held: Held) -> Held:
-        design = held.design
-
-        def refine(number: Index, pair: Rows) -> Rows:
-            """`pair` holds the challenger and the present run. Each leads half the candidates."""
-            unit = jax.random.uniform(
-                jax.random.fold_in(move_key, run * 16 + number), (candidates, 2 * factors + 3)
-            )
-            wide = region.pin(run, _anywhere(region, design, unit))
-            near = jnp.where(tidy, _tidier(region, design, run, half), wide[half:])
-            moved = jax.vmap(lambda row, u: _along_coordinates(region, design, run, row, u))(
-                pair, unit.reshape(2, half, -1)
-            )
-            rows = jnp.where(
-                number == 0, jnp.concatenate([wide[:half], near]), moved.reshape(wide.shape)
-            )
-            rows = rows.at[half].set(pair[1]).at[0].set(jnp.where(number == 0, rows[0], pair[0]))
-            values = worst_if_nan(
-                objective.try_rows(held, run, rows), region.allows(design, run, rows)
-            )
-
-            # The first pass looks for a challenger among all the rest. The last picks a winner.
-            slot = jnp.arange(candidates)
-            challenger = jnp.where(
-                jnp.where(number == 0, slot != half, slot < half), values, -jnp.inf
-            )
-            present = jnp.where(
-                jnp.where(number == 0, slot == half, slot >= half), values, -jnp.inf
-            )
-            present = jnp.where(tidy, _prefer_tidy(values, rows), present)
-            wins = (number == passes - 1) & ~tidy & (challenger.max() > present.max())
-            forced = (number == 0) & evicted[run] & (challenger.max() > -jnp.inf)
-            best = rows[challenger.argmax()]
-            kept = jnp.where(present.max() > -jnp.inf, rows[present.argmax()], pair[1])
-            return jnp.stack([best, jnp.where(wins | forced, best, kept)])
-
-        return objective.exchange(
-            held, run, jax.lax.fori_loop(0, passes, refine, jnp.stack([design[run]] * 2))[1]
+    def move(run: Index, helds: list[Held]) -> list[Held]:
+        design = helds[0].design
+        units = jax.random.uniform(
+            jax.random.fold_in(move_key, run), (passes, _CANDIDATES, 2 * factors + 3)
         )
+        wide = region.pin(run, _anywhere(region, design, units[0]))
+        first = wide.at[_HALF:].set(jnp.where(tidy, _tidier(region, design, run), wide[_HALF:]))
 
-    held = objective.hold(design, objective.draw(draw_key, len(design)))
-    return jax.lax.fori_loop(0, len(design), move, held).design
+        def score(rows: Rows) -> Array:
+            choices = [
+                lambda o=o, held=held: _try(o, held, run, rows)
+                for o, held in zip(guides, helds, strict=True)
+            ]
+            return worst_if_nan(jax.lax.switch(guide, choices), region.allows(design, run, rows))
+
+        def refine(number: Index, carry: PyTree) -> PyTree:
+            """Each half of the candidates has a leader: first the challenger, then the run."""
+            rows = carry[0]
+            values = score(rows)
+            # The first pass looks for a challenger among all the rest.
+            present = jnp.where(number == 0, slot == _HALF, slot >= _HALF)
+            scores = jnp.where(jnp.stack([~present, present]), values, -jnp.inf)
+            scores = scores.at[1].set(jnp.where(tidy, _prefer_tidy(values, rows), scores[1]))
+            best = scores.max(1)
+            pair = jnp.where(best[:, None] > -jnp.inf, rows[scores.argmax(1)], rows[_HALF])
+            pair = jnp.where((number == 0) & evicted[run], pair[0], pair)
+            winner = jnp.where((best[0] > best[1]) & ~tidy, pair[0], pair[1])
+            unit = units[(number + 1) % passes].reshape(2, _HALF, -1)
+            moved = jax.vmap(lambda row, u: _along_coordinates(region, design, run, row, u))(
+                pair, unit
+            )
+            return moved.at[:, 0].set(pair).reshape(rows.shape), winner
+
+        start = first.at[_HALF].set(design[run]), design[run]
+        _, row = jax.lax.fori_loop(0, jnp.where(tidy, 1, passes), refine, start)
+        return [o.exchange(held, run, row) for o, held in zip(guides, helds, strict=True)]
+
+    helds = [objective.hold(design, objective.draw(draw_key, runs)) for objective in guides]
+    return jax.lax.fori_loop(0, runs, move, helds)[0].design
 
 
-def _anywhere(region: Region, design: Design, unit: Float[Array, "rows numbers"]) -> Rows:
+def _try(objective: Objective, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+    if objective.traits.quick_exchange or objective.traits.deterministic:
+        return objective.try_rows(held, run, rows)
+    values = objective.try_rows(held, run, rows[::_THINNING])
+    return jnp.full(len(rows), -jnp.inf).at[::_THINNING].set(values)
+
+
+def _anywhere(region: Region, design: Design, unit: Units) -> Rows:
     """Random runs, many of them on faces of the box, where optima lie; and a few replicates."""
     factors = design.shape[1]
     place, snap, share = unit[:, :factors], unit[:, factors : 2 * factors], unit[:, -1:]
-    snapped = (snap < 1.2 * share) & jnp.array(region.continuous)
+    snapped = (snap < share * min(1.2, 0.3 * factors)) & jnp.array(region.continuous)
     rows = region.from_unit(jnp.where(snapped, jnp.round(place), place))
     if len(region.pool):
         spare = jnp.asarray(region.pool)[(unit[:, -2] * len(region.pool)).astype(int)]
@@ -89,42 +99,35 @@ def _anywhere(region: Region, design: Design, unit: Float[Array, "rows numbers"]
     return jnp.where(unit[:, -3:-2] < 0.1, design[(unit[:, -2] * len(design)).astype(int)], rows)
 
 
-def _along_coordinates(
-    region: Region, design: Design, run: Index, row: Run, unit: Float[Array, "rows numbers"]
-) -> Rows:
+def _along_coordinates(region: Region, design: Design, run: Index, row: Run, unit: Units) -> Rows:
     """Moves of one coordinate: to its ends, anywhere along it, or a short way."""
-    coordinates = jnp.arange(len(unit)) + (unit[0, -1] * region.coordinate_count).astype(int)
-    coordinates %= region.coordinate_count
+    coordinates = (unit[:, -1] * region.coordinate_count).astype(int)
     fractions = jnp.clip(1.2 * unit[:, 0] - 0.1, 0, 1)
     design = design.at[run].set(row)
     rows = jax.vmap(lambda c, f: region.moves(design, run, c, f[None]).rows[0])(
         coordinates, fractions
     )
     short = (jnp.asarray(region.coordinates.sizes)[coordinates] == 0) & (unit[:, 1] < 0.4)
-    return jnp.where(short[:, None], row + 0.3 * 0.03 ** unit[:, 2:3] * (rows - row), rows)
+    return jnp.where(short[:, None], row + 0.3 * unit[:, 2:3] ** 2 * (rows - row), rows)
 
 
-def _tidier(region: Region, design: Design, run: Index, count: int) -> Rows:
-    """The run, the run on any bounds that it nearly touches, and its near replicates."""
+def _tidier(region: Region, design: Design, run: Index) -> Rows:
+    """The run; then, at the slots that every guide scores, near replicates and near bounds."""
     row, margin = design[run], _NEAR * region.width * jnp.array(region.continuous)
-    bounded = jnp.where(
-        row - region.low < margin,
-        region.low,
-        jnp.where(region.high - row < margin, region.high, row),
-    )
+    bounded = jnp.where(row - region.low < margin, region.low, row)
+    bounded = jnp.where(region.high - row < margin, region.high, bounded)
     others = region.pin(run, design)
-    # A run joins only those before it, so a cluster gathers on its first member.
-    near = (jnp.abs(others - row) <= margin).all(1) & (jnp.arange(len(design)) < run)
-    (index,) = jnp.nonzero(near, size=count - 2, fill_value=run)
-    return jnp.concatenate([jnp.stack([row, bounded]), others[index]])
+    # A run joins the first of those near it, so a cluster gathers on one member.
+    first = (jnp.abs(others - row) <= margin).all(1).argmax()
+    choices = jnp.stack([row, bounded, others[first]])
+    return choices[np.minimum(np.arange(_HALF) // _THINNING, 2)]
 
 
 def _prefer_tidy(values: Float[Array, " rows"], rows: Rows) -> Float[Array, " rows"]:
     """Scores for the tidier rows, with a small bonus measured against the random ones."""
-    half = len(values) // 2
-    finite = jnp.isfinite(values[:half])
-    shortfalls = jnp.sort(jnp.where(finite, values[half] - values[:half], jnp.inf))
-    bonus = _NOTHING * jnp.where(finite.any(), jnp.abs(shortfalls[finite.sum() // 4]), 0)
-    slot = jnp.arange(len(values))
-    tidier = (rows != rows[half]).any(1) * jnp.where(slot == half + 1, 0.5, 1)
-    return jnp.where(slot >= half, values + bonus * tidier, -jnp.inf)
+    shortfall = values[_HALF] - values[:_HALF]
+    finite = jnp.isfinite(shortfall) & (shortfall > 0)
+    typical = jnp.exp(jnp.where(finite, jnp.log(shortfall), 0).sum() / jnp.maximum(finite.sum(), 1))
+    slot = np.arange(_CANDIDATES)
+    tidier = (rows != rows[_HALF]).any(1) * np.where(slot < _HALF + 2 * _THINNING, 0.5, 1)
+    return jnp.where(slot >= _HALF, values + _NOTHING * typical * finite.any() * tidier, -jnp.inf)
