@@ -21,7 +21,7 @@ Population = Float[Array, "slots runs factors"]
 
 _MOST_DESIGNS = 10**6
 _MOST_HISTORY = 2**27  # numbers in the record of every design tried
-_BROOD = 56  # offspring in a generation, by default
+_LEAST_BROOD, _BROOD = 24, 56  # offspring in a generation, by default
 _DRAWS, _FINAL_DRAWS = 1024, 4096
 
 
@@ -120,7 +120,7 @@ class INSH(Algorithm):
         tolerance: float = 0.0,
         finalists: int = 20,
         final_draws: int | None = None,
-        assessments: int = 4,
+        assessments: int = 2,
     ) -> None:
         def optional(check: Callable[..., Any], name: str, value: Any, *limits: float) -> Any:
             return None if value is None else check(name, value, *limits)
@@ -167,7 +167,9 @@ class INSH(Algorithm):
                 f"`keep` starts at {self.keep[0]}, but `initial` gives only {self.initial} "
                 "designs. Keep fewer, or raise `initial`."
             )
-        keep, offspring = np.broadcast_arrays(self.keep, self._offspring(np.array(self.keep)))
+        if self.offspring is None:
+            return
+        keep, offspring = np.broadcast_arrays(self.keep, self.offspring)
         exist = keep * offspring + (keep if self.carry else 1)
         for entry in np.flatnonzero(keep[1:] > exist[:-1]):
             raise ValueError(
@@ -179,18 +181,21 @@ class INSH(Algorithm):
         """The settings of each generation for a problem."""
         region, exact = problem.region, problem.objective.traits.deterministic
         settings = region.runs * len(region.continuous)
-        affordable = _MOST_HISTORY // (8 * settings * (_BROOD + self.finalists))
-        usual = min((30 + 3 * settings // 2) * (4 if exact else 1), affordable)
+        litter = _BROOD if exact else int(np.clip(6 * settings, _LEAST_BROOD, _BROOD))
+        usual = 120 + 6 * settings if exact else min(10 + 2 * settings, 30 + 3 * settings // 2)
+        usual = min(usual, _MOST_HISTORY // (8 * settings * (litter + self.finalists)))
         count = self.generations or max([usual, 10, *self._lengths().values()])
 
         def spread(given: Sequence[float]) -> np.ndarray:
             return np.array(given)[np.arange(count) * len(given) // count]
 
         keep = spread(self.keep or ((16,) if self.within is not None else (8, 4, 4, 4)))
-        initial = self.initial or max(_BROOD + self.finalists, int(keep[0]))
+        initial = self.initial or max(litter + self.finalists, int(keep[0]))
         if self.keep is None:
             keep = np.minimum(keep, initial)
-        offspring = spread(self.offspring) if self.offspring else self._offspring(keep)
+        rising = -(-np.append(keep[1:], 0) // keep)  # enough for the next generation's `keep`
+        offspring = np.maximum(-(-litter // keep), np.maximum(rising, 2))
+        offspring = spread(self.offspring) if self.offspring else offspring
         widest, narrowest = (0.4, 0.002 if exact else 0.1)
         if self.kernel != "sticky":
             widest, narrowest = widest / 4 / settings**0.25, narrowest / 8
@@ -311,9 +316,6 @@ class INSH(Algorithm):
             name: getattr(self, name) or () for name in ("keep", "offspring", "width", "draws")
         }
         return {name: len(entries) for name, entries in given.items() if len(entries) > 1}
-
-    def _offspring(self, keep: np.ndarray) -> np.ndarray:
-        return np.array(self.offspring) if self.offspring else np.maximum(-(-_BROOD // keep), 2)
 
 
 def _read_schedule(check: Callable[..., Any], name: str, given: Any, *limits: float) -> Any:

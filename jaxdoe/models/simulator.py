@@ -1,0 +1,45 @@
+"""`Simulator`: a model that can generate data, but has no likelihood."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxdoe.checks import check_type
+from jaxdoe.functions import Pure, Settings
+from jaxdoe.models.model import AbstractModel
+from jaxdoe.models.priors import Prior, as_prior
+from jaxdoe.numerics.precision import call_widest
+
+
+class Simulator(AbstractModel):
+    """A model known only through its simulations. Its utilities are estimated by `ABC`.
+
+    Args:
+        simulate: A pure JAX function `(theta, x, key)` that returns the data of one whole
+            experiment, as an array or a dict of arrays. `x` is a dict with each factor's whole
+            column, in no particular order. Designs are compared on the same keys, so a search is
+            sharpest when a small change of `x` makes a small change in the data.
+        prior: As for `Model`.
+    """
+
+    function: Pure
+    prior: Prior
+    independent: ClassVar[bool] = False
+
+    def __init__(self, simulate: Callable[..., Any], prior: Any) -> None:
+        check_type("simulate", simulate, Callable, "a function of `theta`, `x` and `key`")
+        try:
+            inspect.signature(simulate).bind("theta", "x", "key")
+        except TypeError:
+            raise TypeError(
+                "`simulate` must take `theta`, `x` and `key`, and return data. For a function "
+                "that returns a distribution, use Model or JointModel."
+            ) from None
+        self.function = Pure(simulate)
+        self.prior = as_prior(prior)
+
+    def simulate(self, theta: PyTree, x: Settings, key: PRNGKeyArray) -> PyTree:
+        """One data set."""
+        return call_widest(self.function, theta, x, key)
