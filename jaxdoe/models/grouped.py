@@ -1,0 +1,198 @@
+"""`GroupedModel`: groups of runs that share random effects (Overstall and Woods 2017, 3.3.2)."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxdoe.checks import check_type
+from jaxdoe.functions import Pure, Settings
+from jaxdoe.models.model import AbstractModel, Likelihood
+from jaxdoe.models.parameters import flatten
+from jaxdoe.models.priors import Prior, Product, Sampled, as_prior, elementwise, take
+from jaxdoe.numerics.precision import call_widest
+from jaxdoe.numerics.tracing import compiled
+from jaxdoe.space.region import Design
+from jaxdoe.space.space import Space
+
+_COVARIANCE_DRAWS = 1024
+
+
+class GroupedModel(AbstractModel):
+    """Runs in groups, such as batches or subjects, each with its own random effects.
+
+    The groups are the space's `blocks`. Utilities concern the fixed effects `theta`, with the
+    random effects and their hyperparameters integrated out.
+
+    Args:
+        response: A pure JAX function `(theta, effects, x)` that returns the TFP distribution of
+            one run's outputs, given the random effects of its group (omega).
+        prior: The prior of the fixed effects (beta), in any form that `Model` takes.
+        effects: The distribution of one group's effects: a TFP distribution, or a dict of them.
+            With `hyperprior`, it is a function that takes the hyperparameters and returns that.
+        hyperprior: The prior of the hyperparameters (lambda), which all the groups share.
+    """
+
+    response: Pure
+    prior: Prior
+    effects: Pure | Prior
+    hyperprior: Prior
+    sizes: tuple[int, ...] = eqx.field(static=True)  # these two are settled by `bind`
+    dimension: int = eqx.field(static=True)  # the uniform numbers behind one group's effects
+    independent: ClassVar[bool] = False
+
+    def __init__(
+        self, response: Callable[..., Any], prior: Any, effects: Any, *, hyperprior: Any = None
+    ) -> None:
+        check_type("response", response, Callable, "a function of `theta`, `effects` and `x`")
+        try:
+            inspect.signature(response).bind(None, None, None)
+        except TypeError:
+            raise TypeError(
+                "`response` must take three arguments: the fixed effects `theta`, one group's "
+                "random `effects`, and one run's settings `x`."
+            ) from None
+        if callable(effects) and hyperprior is None:
+            raise TypeError(
+                "`effects` is a function, but there is no `hyperprior` for its argument. Give one, "
+                "or give `effects` as a distribution, such as tfd.Normal(0.0, 1.0)."
+            )
+        if hyperprior is not None and not callable(effects):
+            raise TypeError(
+                "`hyperprior` is given, but `effects` does not depend on it. Make `effects` a "
+                'function, such as lambda hyper: tfd.Normal(0.0, hyper["spread"]).'
+            )
+        self.response, self.prior = Pure(response), as_prior(prior)
+        self.effects = Pure(effects) if callable(effects) else as_prior(effects, "effects")
+        self.hyperprior = as_prior(0.0 if hyperprior is None else hyperprior, "hyperprior")
+        self.sizes, self.dimension = (), 0
+
+    def bind(self, space: Space) -> "GroupedModel":
+        if not space.blocks:
+            raise ValueError(
+                "`space` has no groups, and a GroupedModel needs them. Give their sizes, as in "
+                "Space(factors, blocks=[6, 6, 6])."
+            )
+        bound = object.__new__(type(self))
+        vars(bound).update(vars(self), sizes=space.blocks, dimension=_dimension(self))
+        return bound
+
+    def given(self, hyper: PyTree) -> Prior:
+        """The distribution of one group's effects at one draw of the hyperparameters."""
+        if isinstance(self.effects, Prior):
+            return self.effects
+        distribution = call_widest(self.effects, hyper)
+        if eqx.is_array(distribution):
+            raise TypeError(
+                "`effects` must return a TFP distribution or a dict of them, but it returned an "
+                "array. Wrap the spread in one, as in tfd.Normal(0.0, spread)."
+            )
+        return as_prior(distribution, "effects")
+
+    @compiled  # so that TFP is traced once, however often this is called
+    def place(self, hyper: PyTree, unit: Float[Array, " dimension"], key: PRNGKeyArray) -> PyTree:
+        """Turn a uniform point into one group's effects."""
+        return take(self.given(hyper).place(unit[None], key), 0)
+
+    @compiled
+    def covariance(self, hyper: PyTree) -> Float[Array, "effects effects"]:
+        """The covariance of one group's flattened effects."""
+        return _covariance(self.given(hyper))
+
+    def members(
+        self, design: Design
+    ) -> tuple[Int[Array, "groups most"], Bool[Array, "groups most"]]:
+        """Each group's runs, padded with its last, and which of them are real."""
+        sizes = np.array(self.sizes)[:, None]
+        if len(design) != sizes.sum():
+            raise ValueError(self._mismatch(f"{len(design)} runs"))
+        place = np.arange(sizes.max())
+        slots = sizes.cumsum(0) - sizes + np.minimum(place, sizes - 1)
+        return jnp.argsort(design[:, -1], stable=True)[slots], jnp.asarray(place < sizes)
+
+    def check_groups(self, design: np.ndarray) -> None:
+        """Refuse a design whose groups are not the space's."""
+        found = np.bincount(design[:, -1].astype(int), minlength=len(self.sizes)).tolist()
+        if tuple(found) != self.sizes:
+            raise ValueError(self._mismatch(f"groups of sizes {found}"))
+
+    def _mismatch(self, found: str) -> str:
+        return (
+            f"`design` has {found}, but the space's `blocks` are {list(self.sizes)}. Make the "
+            "group sizes match the runs."
+        )
+
+
+class Conditional(Likelihood):
+    """One group's runs, which are independent given the pair `(theta, effects)`."""
+
+    grouped: GroupedModel
+
+    @property
+    def prior(self) -> Prior:
+        return _Pairs(self.grouped)
+
+    def respond(self, theta: PyTree, x: Settings) -> Any:
+        return self.grouped.response(*theta, x)
+
+
+class Typical(Likelihood):
+    """The fixed effects' model, with the random effects known and at one ordinary value."""
+
+    grouped: GroupedModel
+
+    @property
+    def prior(self) -> Prior:
+        return self.grouped.prior
+
+    def respond(self, theta: PyTree, x: Settings) -> Any:
+        pairs = _Pairs(self.grouped)
+        _, effects = take(pairs.place(jnp.full((1, pairs.dimension), 0.6), jax.random.key(0)), 0)
+        return self.grouped.response(theta, effects, x)
+
+
+class _Pairs(Prior):
+    """The joint prior of the fixed effects and one group's random effects."""
+
+    model: GroupedModel
+
+    @property
+    def dimension(self) -> int:
+        return self.model.prior.dimension + self.model.hyperprior.dimension + self.model.dimension
+
+    def place(self, unit: Float[Array, "draws dimension"], key: PRNGKeyArray) -> PyTree:
+        model, keys = self.model, jax.random.split(key, len(unit) + 2)
+        ends = np.cumsum([model.prior.dimension, model.hyperprior.dimension])
+        fixed, shared, own = jnp.split(unit, ends, axis=1)
+        effects = jax.vmap(model.place)(model.hyperprior.place(shared, keys[0]), own, keys[2:])
+        return model.prior.place(fixed, keys[1]), effects
+
+
+@compiled
+def _dimension(model: GroupedModel) -> int:
+    return model.given(take(model.hyperprior.sample(jax.random.key(0), 1), 0)).dimension
+
+
+def _covariance(prior: Prior) -> Float[Array, "effects effects"]:
+    """In closed form where TFP has one, and otherwise from a fixed sample."""
+    if isinstance(prior, Product):
+        return jax.scipy.linalg.block_diag(*map(_covariance, prior.parts.values()))
+    if isinstance(prior, Sampled):
+        distribution = elementwise(prior.distribution)
+        try:
+            if not distribution.event_shape.rank:
+                variance = jnp.broadcast_to(distribution.variance(), distribution.batch_shape)
+                return jnp.diag(variance.ravel().astype(float))
+            if distribution.event_shape.rank == 1 and not distribution.batch_shape.rank:
+                return distribution.covariance().astype(float)
+        except NotImplementedError:
+            pass
+    values, weights = prior.weighted(jax.random.key(0), _COVARIANCE_DRAWS)
+    vectors = jax.vmap(flatten)(values)
+    centred = vectors - weights @ vectors
+    return (centred.T * weights) @ centred
