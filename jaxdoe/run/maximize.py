@@ -119,14 +119,14 @@ def _is_differentiable(objective: Objective, design: Array) -> bool:
     """Whether JAX can take the gradient. It cannot through a `while_loop` or a callback."""
     draws = jax.random.key(0)[None]
     try:
-        jax.eval_shape(objective.value, design, draws)
+        jax.eval_shape(lambda: objective.value(design, draws))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "`f` must be a JAX function. Use jax.numpy in place of numpy and math, and jnp.where "
             "in place of `if`."
         ) from error
     try:
-        jax.eval_shape(objective.gradient, design, draws)
+        jax.eval_shape(lambda: objective.gradient(design, draws))
     except (ValueError, NotImplementedError):
         return False
     return True
