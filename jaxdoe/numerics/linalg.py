@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdoe.numerics.precision import epsilon
 
@@ -34,6 +34,26 @@ def eliminate(
     rows = jnp.zeros((0, order, 1)) if rows is None else rows
     rows = jnp.broadcast_to(rows, (len(rows), order, batch))
     return (_unrolled if order <= MOST_UNROLLED else _lapack)(matrix, rows)
+
+
+def invert(
+    matrix: Float[Array, "p p"], least: float, ridge: float
+) -> tuple[Float[Array, "p p"], Float[Array, ""], Bool[Array, ""]]:
+    """One matrix's inverse and log determinant, and whether a pivot had to be raised.
+
+    A pivot below `least` is raised to `ridge`. This is Gauss-Jordan elimination in a loop, since
+    LAPACK wakes its threads even for a small matrix, which is ruinous inside a search.
+    """
+    index = jnp.arange(len(matrix))
+
+    def sweep(matrix: Array, k: Array) -> tuple[Array, Array]:
+        pivot = jnp.where(matrix[k, k] < least, ridge, matrix[k, k])
+        row = jnp.where(index == k, -1, matrix[k])
+        rest = jnp.where((index == k) | (index[:, None] == k), 0, matrix)
+        return rest - row[:, None] * (row / pivot), pivot
+
+    swept, pivots = jax.lax.scan(sweep, matrix, index)
+    return -swept, jnp.log(pivots).sum(), (pivots == ridge).any()
 
 
 def gram(rows: Float[Array, "rows p batch"]) -> Float[Array, "rows rows batch"]:

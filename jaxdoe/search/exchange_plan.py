@@ -12,8 +12,8 @@ from jaxdoe.utilities.objective import Augmented, Objective, replace
 
 _STARTS = 2
 # Visits to runs, in each start: for each coordinate of the design, and at the least and the most.
-_VISITS, _FEWEST_VISITS, _MOST_VISITS = 400, 8_000, 80_000
-_MOST_WORK = 4e10  # floating-point operations in each start, beyond the passes that it must have
+_VISITS, _FEWEST_VISITS, _MOST_VISITS = 400, 8_000, 60_000
+_MOST_WORK = 6e9  # floating-point operations in each start, beyond the passes that it must have
 
 
 def exchange_plan(problem: Problem, effort: float) -> Plan | None:

@@ -19,7 +19,7 @@ _MOST_REDRAWN = 3
 # The share of runs that move in each pass, as a heated round begins and as it ends.
 _HOT, _COOL = 0.5, 0.05
 _FIRST_TEMPERATURE = 0.05
-_TIE = 1e-10  # within this, a level or an end is preferred to any other setting
+_TIE = 1e-9  # within this, a level, an end or a middle is preferred, and then staying put
 
 
 class RestartState(NamedTuple):
@@ -61,9 +61,8 @@ class Restarts(Algorithm):
         return self.sweeps + 100 + 10 * problem.region.coordinate_count
 
     def init(self, problem: Problem, design: Design, key: PRNGKeyArray) -> RestartState:
-        # The first pass only scores the design given, so that the result is never worse.
-        zero = jnp.array(0)
-        cold = jnp.zeros(())
+        # The first pass is from the design as given, so that the result is never worse.
+        zero, cold = jnp.array(0), jnp.zeros(())
         return RestartState(design, cold - jnp.inf, design, zero, zero, zero, cold, zero > 0)
 
     def step(
@@ -74,7 +73,7 @@ class Restarts(Algorithm):
         held = objective.hold(state.working, objective.draw(key, region.runs))
         value = worth(objective, held)
         unit = jnp.where(self.relative & jnp.isfinite(value), jnp.abs(value), 1)
-        record = value >= state.value - _TIE * unit
+        record = value >= state.value - 100 * _TIE * unit
         best = jnp.where(record, state.working, state.design)
         value = jnp.maximum(value, state.value)
         working, gain, moved = self._sweep(problem, held, state, unit, luck)
@@ -117,10 +116,10 @@ class Restarts(Algorithm):
             held, totals = carry
             rows, allowed, marked = self.neighbourhood(region, held.design, run, strides, luck[run])
             rows = jnp.vstack([rows, held.design[run]])
-            allowed, marked = jnp.append(allowed & (marked | ~hot), True), np.append(marked, False)
+            allowed, favour = jnp.append(allowed & (marked | ~hot), True), np.append(2 * marked, 1)
             values = objective.try_rows(held, run, rows)
             noise = jax.lax.dynamic_slice(self.noise, [luck[run] % _NOISE], [len(rows)])
-            scores = worst_if_nan(values + loudness * noise + _TIE * unit * marked, allowed)
+            scores = worst_if_nan(values + loudness * noise + _TIE * unit * favour, allowed)
             choice = len(rows) - 1 - scores[::-1].argmax()  # the run itself, if nothing is defined
             moves = choice < len(rows) - 1
             gain = jnp.nan_to_num(values[choice] - values[-1], nan=1.0) * moves

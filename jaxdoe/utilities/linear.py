@@ -16,6 +16,7 @@ from jaxdoe.models.linear import Regression
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import Constant, take
 from jaxdoe.numerics.blocks import map_blocks
+from jaxdoe.numerics.linalg import invert
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Region, Rows, Run
 from jaxdoe.utilities.estimators import Question, Sizes, information_objective
@@ -34,7 +35,7 @@ Roots = Float[Array, "rows p"]
 
 # Both are relative to the information in a typical run.
 _RIDGE = 1e-6  # added to a singular matrix, so that exchanges can raise its rank
-_LARGEST_VARIANCE = 1e8  # a matrix whose inverse passes this is singular
+_LEAST_PIVOT = 1e-9  # a matrix with a smaller one is singular
 _LEAST_RATIO = 1e-9  # an exchange that shrinks the determinant more makes it singular
 # The weight on parameters of no interest, which keeps the best design from being singular.
 _BARRIER = 1e-8
@@ -131,15 +132,8 @@ class RankTwo(Regressed):
         roots = self.roots(design, draws)
         roots = roots if absent is None else jnp.where(absent[:, None], 0, roots)
         eye = jnp.eye(roots.shape[1])
-        matrices = _dot(roots.T, roots) + jnp.array([0, _RIDGE])[:, None, None] * eye
-        lower = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-        halves = jax.lax.linalg.triangular_solve(
-            lower, jnp.stack([eye, eye]), left_side=True, lower=True
-        )
-        ridged = ~((halves[0] ** 2).sum() < _LARGEST_VARIANCE)
-        half = jnp.where(ridged, halves[1], halves[0])
-        inverse, second = _dot(half.T, half), None
-        value = self.shift - 2 * jnp.log(jnp.diagonal(half)).sum()
+        inverse, log_det, ridged = invert(_dot(roots.T, roots), _LEAST_PIVOT, _RIDGE)
+        value, second = log_det + self.shift, None
         if isinstance(self.criterion, Trace):
             slopes = self._slopes(draws)
             if len(slopes) < len(eye):
@@ -147,10 +141,12 @@ class RankTwo(Regressed):
             second = _dot(slopes, inverse)
             value = -(second * slopes).sum()
         elif not self.entire:
-            axes, upper = jnp.linalg.qr(_dot(half, self._slopes(draws).T), mode="complete")
-            rest = _dot(axes[:, upper.shape[1] :].T, half)
-            second = _dot(rest.T, rest)
-            value = _BARRIER * value - 2 * (1 - _BARRIER) * jnp.log(abs(jnp.diagonal(upper))).sum()
+            slopes = self._slopes(draws)
+            sizes = jnp.linalg.norm(slopes, axis=1, keepdims=True)
+            images = _dot(slopes / sizes, inverse)
+            precision, spread, _ = invert(_dot(images, (slopes / sizes).T), 1e-15, 1e-15)
+            second = inverse - _dot(images.T, _dot(precision, images))
+            value = _BARRIER * value - (1 - _BARRIER) * (spread + 2 * jnp.log(sizes).sum())
         return Held(design, draws, Inverse(roots, inverse, second, value, ridged))
 
     def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
@@ -193,7 +189,7 @@ class RankTwo(Regressed):
             return plain[:-1]
         if isinstance(self.criterion, Trace):
             spread = _dot(roots, cache.second.T)
-            phi, shared = (spread**2).sum(1), (spread * spread[-1]).sum(1)
+            phi, shared = _sums(spread**2), _dot(spread, spread[-1])
             gain = ((1 - own[-1]) * phi + 2 * cross * shared - (1 + own) * phi[-1]) / ratio
         else:
             gain = plain - (1 - _BARRIER) * jnp.log(_delta(cache.second, roots)[0])
@@ -212,7 +208,7 @@ class RankTwo(Regressed):
         if second is None:
             value += jnp.log(ratio)
         elif isinstance(self.criterion, Trace):
-            spread = (pair[:, None] * second).sum(2)
+            spread = _apply(second, pair)
             value += (spread * _update(inverse, pair, spread)[1]).sum()
             second = _less(second, spread, mixed)
         else:
@@ -266,10 +262,20 @@ def _dot(left: Array, right: Array) -> Array:
     return jnp.dot(left, right, precision="highest")
 
 
+def _sums(rows: Array) -> Array:
+    """Each row's total. XLA's CPU backend does this product faster than the reduction."""
+    return _dot(rows, jnp.ones(rows.shape[1]))
+
+
+def _apply(matrix: Array, pair: Roots) -> Array:
+    """A matrix times each of two vectors."""
+    return jnp.stack([_dot(matrix, pair[0]), _dot(matrix, pair[1])])
+
+
 def _delta(inverse: Square, roots: Roots) -> tuple[Array, Array, Array]:
     """The determinant's factor if each row replaced the last one, with v(x) and v(x, x_i)."""
     images = _dot(roots, inverse)
-    own, cross = (images * roots).sum(1), (images * roots[-1]).sum(1)
+    own, cross = _sums(images * roots), _dot(images, roots[-1])
     return (1 + own) * (1 - own[-1]) + cross**2, own, cross
 
 
@@ -278,8 +284,8 @@ def _update(inverse: Square, pair: Roots, rows: Array | None = None) -> tuple[Ar
 
     The solve is applied to D F, or else to `rows`.
     """
-    images = (pair[:, None] * inverse).sum(2)
-    v = (images[:, None] * pair).sum(2)
+    images = _apply(inverse, pair)
+    v = _dot(images, pair.T)
     ratio = (1 + v[0, 0]) * (1 - v[1, 1]) + v[0, 1] ** 2
     new, old = images if rows is None else rows
     mixed = jnp.stack([(1 - v[1, 1]) * new + v[0, 1] * old, v[0, 1] * new - (1 + v[0, 0]) * old])

@@ -121,26 +121,7 @@ class IOptimality(ModelUtility):
                 "IOptimality needs a model of independent runs, and `of` may only name parameters. "
                 "Use LOptimality with `of` set to a function that gives the predictions."
             )
-        counted = np.ones(len(model.labels()))
-        if chosen.index is not None:
-            counted = 1.0 * np.isin(np.arange(len(counted)), chosen.index)
-        elif isinstance(model, Regression):
-            counted[list(model.nuisance)] = 0
-        target: Target
-        if isinstance(model, Regression) and model.ordinary:
-            target = Combinations(matrix=moment_root(model.columns, space) * counted)
-        else:
-            nodes, weights = rule(
-                space, _LOCAL_NODES if model.prior.atoms == 1 else _BAYESIAN_NODES
-            )
-            shape = (-(-len(nodes) // _NODES_AT_ONCE), _NODES_AT_ONCE)
-            target = Predictions(
-                model=model,
-                columns=space.columns,
-                nodes=np.resize(nodes, (*shape, nodes.shape[1])),
-                weights=np.pad(weights, (0, -len(nodes) % _NODES_AT_ONCE)).reshape(shape),
-                counted=counted,
-            )
+        target = prediction_target(model, space, chosen.index)
         return self._estimator().information(question._replace(target=target), Trace())
 
 
@@ -180,6 +161,26 @@ class LOptimality(ModelUtility):
             matrix = _root_of_weights(_table("weights", self.weights, names))
         target = Combinations(index, function, matrix=matrix)
         return self._estimator().information(question._replace(target=target), Trace())
+
+
+def prediction_target(model: Likelihood, space: Space, index: tuple[int, ...] | None) -> Target:
+    """The target whose total variance is the mean over the region of the prediction variance."""
+    counted = np.ones(len(model.labels()))
+    if index is not None:
+        counted = 1.0 * np.isin(np.arange(len(counted)), index)
+    elif isinstance(model, Regression):
+        counted[list(model.nuisance)] = 0
+    if isinstance(model, Regression) and model.ordinary:
+        return Combinations(matrix=moment_root(model.columns, space) * counted)
+    nodes, weights = rule(space, _LOCAL_NODES if model.prior.atoms == 1 else _BAYESIAN_NODES)
+    shape = (-(-len(nodes) // _NODES_AT_ONCE), _NODES_AT_ONCE)
+    return Predictions(
+        model=model,
+        columns=space.columns,
+        nodes=np.resize(nodes, (*shape, nodes.shape[1])),
+        weights=np.pad(weights, (0, -len(nodes) % _NODES_AT_ONCE)).reshape(shape),
+        counted=counted,
+    )
 
 
 def moment_root(basis: Basis, space: Space) -> Float[np.ndarray, "p p"]:
