@@ -7,7 +7,6 @@ of rank two. D is the inverse of the information, v(x, y) = f(x)' D f(y), and v(
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
