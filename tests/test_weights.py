@@ -363,3 +363,13 @@ def test_refusals():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             doe.optimal_weights(utility, space)
+
+
+def test_a_formula_agrees_with_the_same_model_written_out():
+    grid = doe.Draws(np.array(list(itertools.product(range(-2, 3), repeat=2))))
+    utility = doe.DOptimality(doe.GLM("x", "binomial", grid))
+    candidates = dose_response.candidates()
+    formula = doe.optimal_weights(utility, dose_response.space, candidates=candidates, tol=1e-9)
+    written = paper(dose_response, 30, None, 1e-9)
+    assert formula.value == pytest.approx(written.value, abs=1e-9)
+    np.testing.assert_allclose(formula.sensitivity(STEPS), written.sensitivity(STEPS), rtol=1e-7)

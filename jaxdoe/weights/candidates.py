@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.checks import warn
@@ -22,6 +23,9 @@ _BLOCK = 1024
 
 def read_table(space: Space, table: Any) -> tuple[Points, Bool[np.ndarray, " rows"]]:
     """The feasible rows of the user's table, and which those are."""
+    plain = _plain(space, table)
+    if plain is not None and (inside := contains(space, plain)).all():
+        return plain, inside
     points = space.to_array(table, "candidates")
     inside = contains(space, points)
     if inside.all():
@@ -120,6 +124,17 @@ def leaders(space: Space, points: Points, values: np.ndarray, centres: Points) -
     order = np.argsort(-values, kind="stable")
     cells = nearest(positions(space, points[order]), positions(space, centres))
     return points[order[np.sort(np.unique(cells, return_index=True)[1])]]
+
+
+def _plain(space: Space, table: Any) -> Points | None:
+    """A copy of a table that holds only floats. If they are all feasible, it needs no decoding."""
+    names = list(space.factors)
+    if isinstance(table, pd.DataFrame) and set(names) <= set(table.columns):
+        table = table[names].to_numpy()
+    floats = isinstance(table, np.ndarray) and table.dtype == float and table.size
+    if not floats or table.shape[1:] != (len(names),) or any(space.columns.categorical):
+        return None
+    return np.array(table, order="C")
 
 
 def _width(region: Region) -> np.ndarray:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxdoe.models.fisher import fisher
+from jaxdoe.models.fisher import Fisher, fisher
+from jaxdoe.models.linear import Regression
 from jaxdoe.models.model import Likelihood
 from jaxdoe.numerics.linalg import MOST_UNROLLED
 from jaxdoe.numerics.tracing import compiled
@@ -202,9 +203,15 @@ def _draw(objective: Information, key: PRNGKeyArray) -> PriorPoints:
     return objective.draw(key, 1)
 
 
+def _terms(model: Likelihood, columns: Columns, theta: PyTree, points: Array) -> Fisher:
+    if isinstance(model, Regression):  # a formula needs no differentiation
+        return Fisher(jnp.ones((len(points), 1)), model.roots(theta, points).T[..., None])
+    return fisher(model, theta, columns.settings(points))
+
+
 @compiled
 def _roots(model: Likelihood, columns: Columns, thetas: PyTree, points: Array) -> Roots:
-    weights, slopes = jax.vmap(lambda t: fisher(model, t, columns.settings(points)))(thetas)
+    weights, slopes = jax.vmap(lambda t: _terms(model, columns, t, points))(thetas)
     return jnp.moveaxis(slopes, 1, -1) * jnp.sqrt(jnp.maximum(weights, 0))[..., None]
 
 
@@ -213,17 +220,21 @@ def _scan(
     model: Likelihood, columns: Columns, thetas: PyTree, lens: Array, blocks: Array, used: Array
 ) -> Float[Array, "blocks points"]:
     def at_draw(theta: PyTree, lens: Array, points: Array) -> Array:
-        weights, slopes = fisher(model, theta, columns.settings(points))
+        weights, slopes = _terms(model, columns, theta, points)
         if len(lens) > MOST_UNROLLED:
-            seen = jnp.tensordot(lens.T, slopes, 1, precision="highest")
-            return weights * (seen**2).sum(0)
+            seen = jnp.dot(lens.T, slopes.reshape(len(lens), -1), precision="highest")
+            return weights * _column_sums(seen**2).reshape(weights.shape)
         rows = jnp.unstack(slopes)
         seen = [sum(a * b for a, b in zip(c, rows, strict=True)) for c in jnp.unstack(lens.T)]
         return weights * sum(part**2 for part in seen)
 
     def block(i: Array, results: Array) -> Array:
         table = jax.vmap(at_draw, (0, 0, None))(thetas, lens, blocks[i])
-        summed = jnp.tensordot(jnp.ones(len(table)), table, 1, precision="highest")
-        return results.at[i].set(summed.sum(1))
+        return results.at[i].set(_column_sums(table).sum(1))
 
     return jax.lax.fori_loop(0, used, block, jnp.zeros(blocks.shape[:2]))
+
+
+def _column_sums(table: Array) -> Array:
+    """On a CPU, XLA does this twice as fast as a product as it does as a sum."""
+    return jnp.tensordot(jnp.ones(len(table)), table, 1, precision="highest")
