@@ -169,4 +169,6 @@ def _contains(region: Region, rows: Rows) -> Bool[Array, " rows"]:
 @compiled
 def _pull(region: Region, rows: Rows, safe: Rows) -> Rows:
     projected = jax.vmap(lambda run: project_run(region, run))(rows)
+    for bound in (region.low, region.high):  # which the projection only approaches
+        projected = jnp.where(abs(projected - bound) < 1e-11 * region.width, bound, projected)
     return jnp.clip(region.retreat(projected, safe), region.low, region.high)

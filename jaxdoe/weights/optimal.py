@@ -197,8 +197,10 @@ def _scope(objective: Information, task: Task, solution: Solution) -> str:
     if solution.peaks is not None:
         where = f"a grid of {len(task.candidates):,} points and the peaks between them"
     draws = len(task.problem.probabilities)
-    if objective.model.prior.fits(draws):
-        prior = "" if draws == 1 else f", for all {draws:,} points of the prior"
+    if draws == 1:
+        prior = ""
+    elif objective.model.prior.fits(draws):
+        prior = f", for all {draws:,} points of the prior"
     elif objective.traits.deterministic:
         prior = f", for {draws:,} quadrature nodes of the prior"
     else:
