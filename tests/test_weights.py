@@ -319,7 +319,7 @@ def test_undefined_information():
         doe.optimal_weights(doe.DOptimality(model), LINE, candidates=STEPS)
     with pytest.warns(doe.DesignWarning, match="avoids such bounds"):
         result = doe.optimal_weights(doe.DOptimality(model), LINE, method=doe.Cocktail())
-    assert result.design.x.min() > -1
+    assert result.candidates.x.min() > -1 and np.isnan(result.sensitivity([-1.0])).all()
 
 
 @pytest.mark.parametrize(
@@ -356,6 +356,7 @@ def test_refusals():
     for utility, space, message in [
         (doe.EOptimality(QUADRATIC), LINE, "is EOptimality"),
         (doe.InformationGain(dose_response.model), LINE, "is InformationGain"),
+        (doe.InformationGain(QUADRATIC, estimator=doe.Laplace()), LINE, "is InformationGain"),
         (doe.DOptimality(joint), LINE, "is a JointModel"),
         (D, box("x", blocks=[2, 2]), "has blocks"),
         (D, box(["x", "weight"]), "Rename the factor"),

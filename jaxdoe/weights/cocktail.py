@@ -22,7 +22,7 @@ _MOST_HELD = 2**25
 class Support(NamedTuple):
     """The candidates that carry weight. A slot whose weight is zero is free."""
 
-    index: Int[Array, " slots"]
+    members: Int[Array, " slots"]
     weights: Float[Array, " slots"]
 
 
@@ -48,7 +48,7 @@ class Cocktail(Method):
         arguments = Table.of(task, points), positions(task.space, points), np.array(task.gap)
 
         def run(support: PyTree, count: np.ndarray) -> PyTree:
-            support = _with_room(*map(np.asarray, support), task.problem.order)
+            support = _with_room(np.asarray(support[0]), np.asarray(support[1]), task.problem.order)
             tested, following, values, stopped = _lap(*arguments, support, count)
             full = (np.asarray(following.weights) > 0).all() and np.isfinite(values).any()
             return tested, following, values, bool(stopped) and not full
@@ -71,9 +71,9 @@ def _with_room(index: np.ndarray, weights: np.ndarray, order: int) -> Support:
 @compiled
 def _lap(table: Table, places: Array, gap: Array, start: Support, count: Array) -> PyTree:
     def step(support: Support) -> tuple[Support, Array, Array]:
-        near = table.expand(total(table.roots(support.index), support.weights))
+        near = table.expand(total(table.roots(support.members), support.weights))
         sensitivities = table.sensitivities(near)
-        mean = support.weights @ sensitivities[support.index]
+        mean = support.weights @ sensitivities[support.members]
         met = sensitivities.max() <= (1 + gap) * mean  # equation 4
         (index, weights), vertex, size = _admit(support, sensitivities.argmax())
         roots = table.roots(index)

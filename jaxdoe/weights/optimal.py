@@ -13,7 +13,7 @@ from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
 from jaxdoe.utilities.information import Information, LogDeterminant, Trace
-from jaxdoe.utilities.utility import Utility, bind
+from jaxdoe.utilities.utility import InformationGain, NegativeSquaredError, Utility, bind
 from jaxdoe.weights.active_set import ActiveSet
 from jaxdoe.weights.blas import on_one_blas_thread
 from jaxdoe.weights.candidates import grid, read_table
@@ -119,8 +119,8 @@ def optimal_weights(
 
 def _bind(utility: Utility, space: Space) -> Information:
     """The objective, if its information is a sum over runs and its criterion is smooth."""
-    objective = bind(utility, space)
-    model = getattr(objective, "model", None) or getattr(utility, "model", None)
+    check_type("space", space, Space, 'Space({"t": Continuous(0, 24)})')
+    model = getattr(utility, "model", None)
     separable = isinstance(model, Likelihood) and model.independent
     if space.blocks or (model is not None and not separable):
         cause = "`space` has blocks" if space.blocks else f"`model` is a {type(model).__name__}"
@@ -128,6 +128,8 @@ def _bind(utility: Utility, space: Space) -> Information:
             f"{cause}, but weights need one information matrix that is a sum over independent "
             "runs, as a Model, Linear or GLM without blocks has. Use `optimize` instead."
         )
+    bayesian = isinstance(utility, InformationGain | NegativeSquaredError)
+    objective = None if bayesian else bind(utility, space)
     if not isinstance(objective, Information) or not isinstance(
         objective.criterion, LogDeterminant | Trace
     ):
@@ -184,6 +186,7 @@ def _estimate(
     objective: Information, design: Weighted, near: Expansion, keys: PRNGKeyArray
 ) -> Estimate:
     """The criterion: exact, or else from independent sets of draws that the method never saw."""
+    objective = getattr(objective, "sampled", objective)  # a quadrature rule has an error too
     if objective.traits.deterministic:
         return Estimate(float(near.value), 0.0)
     fresh = [WeightProblem.draw(objective, key).at(design) for key in list(keys)[1:]]
@@ -199,10 +202,10 @@ def _scope(objective: Information, task: Task, solution: Solution) -> str:
     draws = len(task.problem.probabilities)
     if draws == 1:
         prior = ""
+    elif hasattr(objective, "sampled"):
+        prior = f", for the {draws:,} quadrature nodes that the weights were fitted to"
     elif objective.model.prior.fits(draws):
         prior = f", for all {draws:,} points of the prior"
-    elif objective.traits.deterministic:
-        prior = f", for {draws:,} quadrature nodes of the prior"
     else:
         prior = f", for the {draws:,} prior draws that the weights were fitted to"
     return f"over {where}{prior}"

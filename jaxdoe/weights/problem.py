@@ -71,17 +71,18 @@ class WeightProblem(eqx.Module):
         """Fix the draws of an objective."""
         draws = _draw(objective, key)
         probabilities, order = np.asarray(draws.weights), len(objective.model.labels())
-        if draws.precision is not None or (probabilities < 0).any():
+        if (probabilities < 0).any():
             raise ValueError(
-                "`estimator` gives some draws a negative weight, or adds the prior's precision, so "
-                "the equivalence theorem does not apply. Leave it out, or use NestedMC(outer=...)."
+                "`estimator` gives some draws a negative weight, so the equivalence theorem does "
+                "not apply. Leave it out, or use NestedMC(outer=...)."
             )
         logarithmic = isinstance(objective.criterion, LogDeterminant)
         shape = len(probabilities), order, order
         slopes = None if draws.slopes is None else np.asarray(draws.slopes)
         if slopes is not None:
             slopes = np.broadcast_to(_checked(slopes, logarithmic), (shape[0], *slopes.shape[1:]))
-            slopes = np.linalg.qr(slopes, mode="r") if slopes.shape[1] > order else slopes
+            if slopes.shape[1] > order:  # a trace depends on K only through K'K
+                slopes = np.linalg.qr(slopes).R
         elif not logarithmic:
             slopes = np.broadcast_to(np.eye(order), shape)
         parts = draws.thetas, probabilities, slopes, np.zeros(shape)
@@ -225,8 +226,8 @@ def _scan(
             seen = jnp.dot(lens.T, slopes.reshape(len(lens), -1), precision="highest")
             return weights * _column_sums(seen**2).reshape(weights.shape)
         rows = jnp.unstack(slopes)
-        seen = [sum(a * b for a, b in zip(c, rows, strict=True)) for c in jnp.unstack(lens.T)]
-        return weights * sum(part**2 for part in seen)
+        parts = [sum(a * b for a, b in zip(c, rows, strict=True)) for c in jnp.unstack(lens.T)]
+        return weights * sum(part**2 for part in parts)
 
     def block(i: Array, results: Array) -> Array:
         table = jax.vmap(at_draw, (0, 0, None))(thetas, lens, blocks[i])

@@ -75,6 +75,11 @@ class WeightedResult:
         return self._task.space
 
     @property
+    def candidates(self) -> pd.DataFrame:
+        """The candidates that were considered: the user's feasible rows, or the grid."""
+        return self.space.to_frame(self._task.candidates)
+
+    @property
     def sensitivity_limit(self) -> float:
         """What `sensitivity` equals on the support of an optimal design, and nowhere exceeds.
 
@@ -86,10 +91,13 @@ class WeightedResult:
     def sensitivity(self, points: Any) -> Float[np.ndarray, " points"]:
         """The criterion's derivative in the weight of each point: d_i(w) in Yu (2010).
 
+        It is NaN wherever the model's information is not finite.
+
         Args:
             points: A DataFrame, a dict of columns, or an array with a row per point.
         """
-        return self._task.problem.sensitivities(self._near, self.space.to_array(points, "points"))
+        values = self._task.problem.scan(self._near.lens, self.space.to_array(points, "points"))
+        return np.where(np.isfinite(values), values, np.nan)
 
     @in_float64
     def efficiency(self, design: Any) -> float:
