@@ -81,7 +81,15 @@ def _differentiate(
     vector = flatten(theta)
     value, push = jax.linearize(lambda v: function(unflatten(v, theta)), vector)
     moving = frozenset(i for i, used in enumerate(trace(push, vector).sources) if used)
-    return value, jax.vmap(push)(jnp.eye(len(vector))), moving
+    try:
+        slopes = jax.vmap(push)(jnp.eye(len(vector)))
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        # The model has only a reverse rule, which costs a pass for each output.
+        slopes = jax.jacrev(lambda v: function(unflatten(v, theta)))(vector)
+        slopes = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), slopes)
+    return value, slopes, moving
 
 
 def _any_response(model: Likelihood, theta: PyTree, x: Settings) -> Fisher:

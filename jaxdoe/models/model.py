@@ -1,8 +1,10 @@
 """`Model`, and the interfaces that every kind of model shares."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,9 +17,12 @@ from jaxdoe.functions import Pure, Settings
 from jaxdoe.models.families import Family, Values, family_of
 from jaxdoe.models.parameters import labels
 from jaxdoe.models.priors import Prior, as_prior, elementwise, log_density
+from jaxdoe.numerics.loops import call_through_loops
 from jaxdoe.numerics.precision import call_widest
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.space import Space
+
+M = TypeVar("M")
 
 
 class AbstractModel(eqx.Module):
@@ -34,6 +39,43 @@ class AbstractModel(eqx.Module):
     def labels(self) -> tuple[str, ...]:
         """The parameters' names, in the order of the information matrix."""
         return _labels(self.prior)
+
+    def with_prior(self, prior: Any) -> Self:
+        """The same model under another prior, such as the result of `posterior`."""
+        return changed(self, prior=as_prior(prior))
+
+    def sorted_by(self) -> tuple[str, ...]:
+        """The factors by which a bound model sorts the runs before it looks at them."""
+        return ()
+
+    def advice(self) -> str:
+        """Any causes of a NaN that are peculiar to this kind of model, to follow the usual ones."""
+        return ""
+
+
+def changed(module: M, **changes: Any) -> M:
+    """A copy of a module with some fields changed, static ones included."""
+    copy = object.__new__(type(module))
+    vars(copy).update({**vars(module), **changes})
+    return copy
+
+
+@contextlib.contextmanager
+def reporting_failed_solves() -> Iterator[None]:
+    """Explain an error that a solver raises from within a compiled program."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        found = re.search(r"_EquinoxRuntimeError: (.+)", str(error))
+        if not found and isinstance(error, eqx.EquinoxRuntimeError):
+            found = re.search(r"EquinoxRuntimeError: (.+)", str(error))
+        if not found:
+            raise
+        raise ValueError(
+            f"A solve in the model failed at some draw of the prior: {found[1].strip()} If it ran "
+            "out of steps, allow more, use a stiff solver, or narrow the prior or the factors' "
+            "bounds. If it needs increasing times, use JointModel(..., sort_by=the time factor)."
+        ) from error
 
 
 @compiled
@@ -119,4 +161,25 @@ class Model(Likelihood):
         self.prior = as_prior(prior)
 
     def respond(self, theta: PyTree, x: Settings) -> Any:
-        return self.response(theta, x)
+        result = call_through_loops(_opened, self.response, theta, x)
+        if not isinstance(result, _Joint):
+            return result
+        return self.response(theta, x) if result.kind is None else result.kind(result.parts)
+
+
+class _Joint(NamedTuple):
+    """A joint distribution, which does not survive flattening, as its kind and its parts."""
+
+    kind: type | None  # `None` if it is more than a list of parts
+    parts: PyTree
+
+
+def _opened(response: Pure, theta: PyTree, x: Settings) -> Any:
+    result = response(theta, x)
+    if not isinstance(result, tfd.JointDistribution):
+        return result
+    parts = jax.tree.leaves(result.model, is_leaf=lambda d: isinstance(d, tfd.Distribution))
+    simple = type(result) in (tfd.JointDistributionNamed, tfd.JointDistributionSequential) and all(
+        isinstance(p, tfd.Distribution) and not isinstance(p, tfd.JointDistribution) for p in parts
+    )
+    return _Joint(type(result), result.model) if simple else _Joint(None, None)

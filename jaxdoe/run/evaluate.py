@@ -3,13 +3,16 @@
 from typing import Any
 
 from jaxdoe.checks import MOST_RUNS, as_key, check_count, warn
+from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
+from jaxdoe.run.prepare import explaining_nan
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate, estimate
 from jaxdoe.utilities.utility import Utility, bind
 
 
 @in_float64
+@reporting_failed_solves()
 def evaluate(utility: Utility, space: Space, design: Any, *, key: Any = 0) -> Estimate:
     """Estimate a design's expected utility.
 
@@ -24,4 +27,5 @@ def evaluate(utility: Utility, space: Space, design: Any, *, key: Any = 0) -> Es
     check_count("len(design)", len(runs), most=MOST_RUNS)
     if violations := space.violations(runs):
         warn(f"`design` lies outside the space: {'; '.join(violations)}.")
-    return estimate(objective.tuned(runs[None]), runs, key)
+    with explaining_nan(utility, space):
+        return estimate(objective.tuned(runs[None]), runs, key)

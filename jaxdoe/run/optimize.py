@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,20 +11,23 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxdoe.checks import MOST_STARTS, as_key, check_count, check_type
+from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.report.result import Result, Tried
 from jaxdoe.run.driver import Outcome, Record, drive, judge
-from jaxdoe.run.prepare import prepare
+from jaxdoe.run.prepare import explaining_nan, prepare, starting_designs
 from jaxdoe.search.auto import Auto
 from jaxdoe.search.protocol import Plan, Search
+from jaxdoe.space.scheme import Scheme
 from jaxdoe.space.space import Space
-from jaxdoe.space.starts import latin_hypercubes
 from jaxdoe.utilities.estimate import settled_replicates, summarise
+from jaxdoe.utilities.expanded import Expanded
 from jaxdoe.utilities.objective import Designs
-from jaxdoe.utilities.utility import Utility, bind
+from jaxdoe.utilities.utility import ModelUtility, Utility, bind
 
 
 @in_float64
+@reporting_failed_solves()
 def optimize(
     utility: Utility,
     space: Space,
@@ -42,12 +45,13 @@ def optimize(
 
     Args:
         utility: What makes a design good.
-        space: Where the runs may go.
+        space: Where the runs may go: a `Space`, or a `Scheme` that gives them by a few parameters.
         runs: How many new runs to choose. It may be left out if `init` or the blocks imply it.
         search: How to search. The default, `Auto()`, reads the problem's structure.
         key: An int or a JAX key. The same key gives the same design.
         starts: How many starting designs to search from. Each search has its own default.
         init: A starting design for the new runs, or a list of them. Any further starts are random.
+            For a `Scheme`, it is a dict of the parameters' values and any free factors' columns.
         existing: Runs already made. They stay as they are, and come first in the design.
         progress: Whether to show a progress bar when the work is long.
         checkpoint: A folder in which to save progress. The same call resumes from it.
@@ -61,8 +65,12 @@ def optimize(
         if existing is None
         else space.to_array(existing, "existing")
     )
-    given = _read_init(space, init, earlier)
-    runs = _count_runs(space, runs, given, earlier)
+    if isinstance(space, Scheme):
+        runs = _count_runs(space, runs, [], earlier)
+        given = _read_points(space, init, runs, earlier)
+    else:
+        given = _read_init(space, init, earlier)
+        runs = _count_runs(space, runs, given, earlier)
     if starts is not None and starts < len(given):
         raise ValueError(
             f"`starts` is {starts}, but `init` has {len(given)} designs. Raise `starts`."
@@ -71,7 +79,7 @@ def optimize(
     problem = prepare(utility, space, runs, existing=existing)
     plan = search.plan(problem)
     start_key, search_key, init_key, final_key = jax.random.split(key, 4)
-    designs = latin_hypercubes(problem.region, start_key, starts or len(given) or plan.starts)
+    designs = starting_designs(problem, start_key, starts or len(given) or plan.starts)
     for number, design in enumerate(given):
         designs[number] = design
     outcome = drive(plan, problem.region, designs, search_key, progress, checkpoint)
@@ -80,10 +88,14 @@ def optimize(
     if given:
         best = _best_of(plan, np.array([best, *given]), init_key, notes)
 
-    def complete(design: np.ndarray) -> np.ndarray:
-        return np.vstack([earlier, space.sort(design) if objective.traits.independent else design])
+    def expand(points: Designs) -> Designs:
+        schemed = problem.objective
+        return schemed.expansion.designs(points) if isinstance(schemed, Expanded) else points
 
-    design = complete(best)
+    arrange = space.sort if objective.traits.independent else _model_order(utility, space)
+    design, *finals = (
+        np.vstack([earlier, arrange(new)]) for new in expand(np.array([best, *outcome.designs]))
+    )
     if violations := space.violations(design, len(earlier)):
         raise RuntimeError(f"{search} ended on an infeasible design: {'; '.join(violations)}.")
     objective = objective.tuned(design[None])
@@ -94,20 +106,45 @@ def optimize(
             "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower "
             "prior."
         )
-    result = summarise(objective, results)
+    with explaining_nan(utility, space):
+        result = summarise(objective, results)
     return Result(
         design=space.to_frame(design),
         estimate=result,
         trace=_trace(outcome.records),
-        start_designs=tuple(space.to_frame(complete(design)) for design in outcome.designs),
+        start_designs=tuple(map(space.to_frame, finals)),
         start_values=tuple(outcome.scores.tolist()) if len(designs) > 1 else (result.value,),
-        tried=_tried(outcome),
+        tried=_tried(outcome, expand, feasible_only=isinstance(space, Scheme)),
         utility=type(utility).__name__,
         search=str(search),
         notes=tuple(notes),
         key=tuple(np.asarray(jax.random.key_data(key)).tolist()),
         seconds=time.perf_counter() - began,
+        parameters=space.chosen(best) if isinstance(space, Scheme) else None,
     )
+
+
+def _model_order(utility: Utility, space: Space) -> Callable[[np.ndarray], np.ndarray]:
+    """Puts dependent runs in the order in which the model sees them."""
+    names = utility.model.bind(space).sorted_by() if isinstance(utility, ModelUtility) else ()
+    columns = [space.columns.names.index(name) for name in names[::-1]]
+    return lambda design: design[np.lexsort(design.T[columns])] if columns else design
+
+
+def _read_points(scheme: Scheme, init: Any, runs: int, earlier: np.ndarray) -> list[np.ndarray]:
+    if init is None:
+        return []
+    expansion = scheme.expansion(runs, earlier)
+    listed = init if isinstance(init, list | tuple) else [init]
+    points = [scheme.point(expansion, values, "init") for values in listed]
+    for point in points:
+        design = np.vstack([earlier, expansion.designs(point[None], clip=False)[0]])
+        violations = scheme.searched(expansion).violations(point, whole=False)
+        if violations := violations or scheme.violations(design, len(earlier)):
+            raise ValueError(
+                f"`init` is infeasible: {'; '.join(violations)}. Correct it, or leave it out."
+            )
+    return points
 
 
 def _read_init(space: Space, init: Any, earlier: np.ndarray) -> list[np.ndarray]:
@@ -165,12 +202,17 @@ def _trace(records: list[Record]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _tried(outcome: Outcome) -> Tried | None:
+def _tried(
+    outcome: Outcome, expand: Callable[[Designs], Designs], *, feasible_only: bool
+) -> Tried | None:
     parts = []
     for start, _, (_, designs, utilities) in outcome.records:
         if designs is not None and utilities is not None:
-            step, slot = np.nonzero(~np.isnan(utilities))
+            step, slot = np.nonzero(utilities > -np.inf if feasible_only else ~np.isnan(utilities))
             parts.append(
                 (designs[step, slot], utilities[step, slot], step, np.full(len(step), start))
             )
-    return Tried(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+    if not parts:
+        return None
+    points, *rest = map(np.concatenate, zip(*parts, strict=True))
+    return Tried(expand(points), *rest)

@@ -1,47 +1,83 @@
 """Check a user's problem, and turn it into what a search takes."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxdoe.checks import warn
+from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.search.protocol import Problem
 from jaxdoe.space.region import Region
+from jaxdoe.space.scheme import Scheme
 from jaxdoe.space.space import Space
 from jaxdoe.space.starts import latin_hypercubes
 from jaxdoe.utilities.estimate import NOT_A_NUMBER
+from jaxdoe.utilities.expanded import Expanded
 from jaxdoe.utilities.objective import Augmented, Designs
-from jaxdoe.utilities.utility import Utility, bind
+from jaxdoe.utilities.utility import ModelUtility, Utility, bind
 
 _PILOT_RUNS = 256
 
 
 @in_float64
+@reporting_failed_solves()
 def prepare(utility: Utility, space: Space, runs: int, *, existing: Any = None) -> Problem:
     """The problem of adding `runs` runs to any existing ones, for `solve` or a search's own steps.
 
     This tries the model on random designs, to raise the errors that would otherwise spoil a
-    search and to choose safe fast paths. So it runs outside `jit`.
+    search and to choose safe fast paths. So it runs outside `jit`. For a `Scheme`, the problem is
+    over its parameters, and `problem.objective.expansion` turns a solution into runs.
     """
     objective = bind(utility, space)
     earlier = None if existing is None else space.to_array(existing, "existing")
     region = space.region(runs, earlier)
     count = min(32, max(2, _PILOT_RUNS // runs))
-    pilots = _with_existing(region, latin_hypercubes(region, jax.random.key(0), count))
-    edges = _with_existing(region, _at_bounds(space, region, pilots[:, -runs:]))
+    if isinstance(space, Scheme):
+        expansion = space.expansion(runs, earlier)
+        searched = space.searched_region(expansion)
+        designs = expansion.designs(expansion.starts(searched, jax.random.key(0), count))
+    else:
+        designs = latin_hypercubes(region, jax.random.key(0), count)
+    pilots = _with_existing(region, designs)
+    edges = _with_existing(region, _at_bounds(space, region, designs))
 
     for design in pilots[~objective.defined(pilots)][:1]:
         shown = space.to_frame(design).head(10).round(4).to_dict("list")
-        raise ValueError(NOT_A_NUMBER.format(where=f"for a design with the runs {shown}"))
+        with explaining_nan(utility, space):
+            raise ValueError(NOT_A_NUMBER.format(where=f"for a design with the runs {shown}"))
     defined = objective.defined(edges)
     if not defined.all():
         warn(NOT_A_NUMBER.format(where="at some of the factors' bounds, so the search avoids them"))
     tried = np.concatenate([pilots, edges[defined]])
     objective = objective.tuned(tried)
     objective.check_estimable(tried)
-    return Problem(objective if earlier is None else Augmented(objective, region.existing), region)
+    objective = objective if earlier is None else Augmented(objective, region.existing)
+    if isinstance(space, Scheme):
+        return Problem(Expanded(objective, expansion), searched)
+    return Problem(objective, region)
+
+
+def starting_designs(problem: Problem, key: PRNGKeyArray, count: int) -> Designs:
+    """Random feasible designs for a search to start from."""
+    if isinstance(problem.objective, Expanded):
+        return problem.objective.expansion.starts(problem.region, key, count)
+    return latin_hypercubes(problem.region, key, count)
+
+
+@contextlib.contextmanager
+def explaining_nan(utility: Utility, space: Space) -> Iterator[None]:
+    """Add the model's own advice to the error about a NaN."""
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(utility, ModelUtility) and str(error).endswith(NOT_A_NUMBER.split("}")[1]):
+            error.args = (str(error) + utility.model.bind(space).advice(),)
+        raise
 
 
 def _with_existing(region: Region, designs: Designs) -> Designs:
