@@ -1,7 +1,7 @@
 """`theta` as a flat vector, and the quantities of interest that `of=` picks from it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxdoe.checks import UnknownNameError
 from jaxdoe.functions import Pure
 
-Of = str | int | Sequence[str | int] | Callable[..., Any] | None
+Of = str | int | Sequence[Any] | Mapping[Any, Any] | Callable[..., Any] | None
 
 
 def flatten(theta: PyTree) -> Float[Array, " parameters"]:
@@ -38,6 +38,17 @@ def labels(theta: PyTree) -> tuple[str, ...]:
     return tuple(names)
 
 
+class Labels(tuple[str, ...]):
+    """The parameters' names of a model that has its own way to resolve `of=`."""
+
+    resolve: Callable[[Of], "Target"]
+
+    def __new__(cls, names: Iterable[str], resolve: Callable[[Of], "Target"]) -> "Labels":
+        labels = super().__new__(cls, names)
+        labels.resolve = resolve
+        return labels
+
+
 class Target(eqx.Module):
     """The quantities of interest: every parameter, some of them, or a function of them."""
 
@@ -45,10 +56,17 @@ class Target(eqx.Module):
     function: Pure | None = None
 
     @classmethod
-    def read(cls, of: Of, names: Sequence[str]) -> "Target":
-        """Resolve `of=` against the parameters' labels."""
+    def read(cls, of: Of, names: Sequence[str], *, keep_index: bool = False) -> "Target":
+        """Resolve `of=` against the labels. Naming them all is `whole`, unless `keep_index`."""
+        if isinstance(names, Labels):
+            return names.resolve(of)
         if of is None or callable(of):
             return cls(function=None if of is None else Pure(of))
+        if isinstance(of, Mapping) or (isinstance(of, list | tuple) and any(map(callable, of))):
+            raise TypeError(
+                "`of` has an entry for each model, which suits only a ModelAverage. Give a name, a "
+                "list of names, or one function that returns all the quantities."
+            )
         chosen: list[int] = []
         for item in [of] if isinstance(of, str | int) else of:
             stems = (f"{item}[", f"{item}.")
@@ -58,7 +76,8 @@ class Target(eqx.Module):
             chosen += [i for i in found if i not in chosen]
         if not chosen:
             raise ValueError("`of` is empty. Name a parameter, or leave `of` out to take them all.")
-        return cls(None if chosen == list(range(len(names))) else tuple(chosen))
+        whole = chosen == list(range(len(names))) and not keep_index
+        return cls(None if whole else tuple(chosen))
 
     @property
     def whole(self) -> bool:

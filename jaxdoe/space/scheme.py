@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxdoe import distributions as tfd
 from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_number, check_type, warn
 from jaxdoe.functions import Parameters, Pure
 from jaxdoe.numerics.precision import call_widest, in_float64
@@ -285,6 +284,16 @@ def _same_in_every_run(parameters: Parameters, runs: int) -> dict[str, Array]:
 def _beta_quantiles(
     factor: str, ends: Sequence[Any], parameters: Parameters, runs: int
 ) -> dict[str, Array]:
-    levels = jnp.arange(1.0, runs + 1) / (runs + 1)
-    unit = tfd.Beta(parameters["a"], parameters["b"]).quantile(levels)
+    """Right to about 1e-6 of the range, from a table of the distribution of the logit.
+
+    TFP's own Beta quantile takes minutes to compile within a search, and can miss its root.
+    """
+    a, b, grid = parameters["a"], parameters["b"], np.linspace(-8, 8, 4096)
+    centre, scale = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
+    middles = (grid[1:] + grid[:-1]) / 2
+    logit = centre + scale * np.sinh(middles)
+    log_mass = a * logit - (a + b) * jax.nn.softplus(logit) + np.log(np.cosh(middles))
+    totals = jnp.pad(jnp.cumsum(jax.nn.softmax(log_mass)), (1, 0))
+    places = jnp.interp(np.arange(1, runs + 1) / (runs + 1), totals, grid)
+    unit = jax.nn.sigmoid(centre + scale * jnp.sinh(places))
     return {factor: ends[0] + (ends[1] - ends[0]) * unit}

@@ -1,0 +1,53 @@
+"""Which responses a distribution can give. TFP's `log_prob` does not check, and may be finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxdoe import distributions as tfd
+from jaxdoe.models.priors import elementwise, independent_parts, log_density
+
+_COUNTS = (
+    *(tfd.Bernoulli, tfd.BetaBinomial, tfd.Binomial, tfd.Categorical, tfd.DirichletMultinomial),
+    *(tfd.Geometric, tfd.Multinomial, tfd.NegativeBinomial, tfd.OneHotCategorical, tfd.Poisson),
+    *(tfd.ProbitBernoulli, tfd.Zipf),
+)
+_POSITIVE = (
+    *(tfd.Chi2, tfd.Exponential, tfd.Gamma, tfd.HalfNormal, tfd.InverseGamma, tfd.InverseGaussian),
+    *(tfd.LogLogistic, tfd.LogNormal, tfd.Weibull),
+)
+_FRACTIONS = (tfd.Beta, tfd.Kumaraswamy, tfd.LogitNormal)
+
+
+def counts(distribution: Any) -> tuple[bool, ...]:
+    """Whether each independent part of a distribution gives counts."""
+    return tuple(isinstance(part, _COUNTS) for part in independent_parts(distribution) or ())
+
+
+def possible(distribution: Any, y: PyTree) -> Bool[Array, ""]:
+    """False where `y` is surely outside the support of one of the common distributions."""
+    if isinstance(distribution, tfd.JointDistribution):
+        if independent_parts(distribution) is None:
+            return jnp.array(True)
+        each = jax.tree.map(
+            possible, distribution.model, y, is_leaf=lambda d: isinstance(d, tfd.Distribution)
+        )
+        return jnp.array(jax.tree.leaves(each)).all()
+    part = elementwise(distribution)
+    if isinstance(part, _COUNTS):
+        most = 1 if isinstance(part, tfd.Bernoulli | tfd.ProbitBernoulli) else jnp.inf
+        if isinstance(part, tfd.Multinomial | tfd.DirichletMultinomial):
+            return ((y >= 0) & (y % 1 == 0)).all() & (y.sum(-1) == part.total_count).all()
+        if isinstance(part, tfd.Binomial | tfd.BetaBinomial):
+            most = part.total_count
+        return ((y >= 0) & (y % 1 == 0) & (y <= most)).all()
+    if isinstance(part, _POSITIVE + _FRACTIONS):
+        return ((y >= 0) & (y <= (1 if isinstance(part, _FRACTIONS) else jnp.inf))).all()
+    return jnp.array(True)
+
+
+def checked_log_density(distribution: Any, y: PyTree) -> Float[Array, ""]:
+    """The log density, which is minus infinity outside the support."""
+    return jnp.where(possible(distribution, y), log_density(distribution, y), -jnp.inf)
