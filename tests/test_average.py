@@ -112,14 +112,20 @@ COUNTS = doe.Model(lambda p, x: tfd.Poisson(jnp.exp(p["a"])), {"a": UNIT})
 @pytest.mark.parametrize(
     ("utility", "message"),
     [
-        (doe.NegativeSquaredError(BOTH, "b"), "in the model 'flat': there is no parameter named 'b'"),
+        (
+            doe.NegativeSquaredError(BOTH, "b"),
+            "in the model 'flat': there is no parameter named 'b'",
+        ),
         (doe.InformationGain(BOTH, lambda p: p["b"]), "in the model 'flat'"),
         (doe.NegativeSquaredError(BOTH), "needs a quantity that the models share"),
         (doe.NegativeSquaredError(BOTH, lambda p: p), "same quantity in every model"),
         (doe.NegativeSquaredError(BOTH, {"flat": "a"}), "nothing for the model 'line'"),
         (doe.NegativeSquaredError(LINE, {"flat": "a"}), "only a ModelAverage"),
         (doe.DOptimality(BOTH, "model"), "nothing of which model is true"),
-        (doe.InformationGain(doe.ModelAverage([FLAT, COUNTS])), "0 gives measurements.*1 gives counts"),
+        (
+            doe.InformationGain(doe.ModelAverage([FLAT, COUNTS])),
+            "0 gives measurements.*1 gives counts",
+        ),
     ],
 )
 def test_bad_targets_and_rivals_are_explained(utility, message):

@@ -104,7 +104,9 @@ def test_runs_arrive_and_are_listed_in_order():
     value = doe.evaluate(utility, space, {"site": [0, 0.5, 1], "when": [5, 1, 2]}).value
     assert value == pytest.approx(np.log(2 + 3**0.5))
     with pytest.warns(doe.DesignWarning, match="bounds"):  # two runs at one time have no spread
-        result = doe.optimize(utility, space, 3, existing={"site": [0], "when": [6]}, search=doe.Gradient())
+        result = doe.optimize(
+            utility, space, 3, existing={"site": [0], "when": [6]}, search=doe.Gradient()
+        )
     np.testing.assert_allclose(result.design["when"], [6, 1.5, 3, 4.5], atol=0.05)
 
     with pytest.raises(ValueError, match="name that in `sort_by`"):

@@ -49,7 +49,11 @@ def test_the_gap_binds_the_parameters_and_counts_existing_runs():
 
 
 def test_a_shared_factor_leaves_the_others_free():
-    factors = {"t": doe.Continuous(0, 10), "mix": doe.Categorical("ab"), "dose": doe.Continuous(1, 9)}
+    factors = {
+        "t": doe.Continuous(0, 10),
+        "mix": doe.Categorical(["a", "b"]),
+        "dose": doe.Continuous(1, 9),
+    }
     scheme = doe.Scheme.shared(doe.Space(factors, ["t + dose <= 12"]), "dose", "mix")
     utility = doe.CustomUtility(
         lambda x: (x["mix"] - (x["t"] - GOAL / 2) ** 2 - (x["dose"] - GOAL) ** 2).sum()

@@ -234,7 +234,9 @@ class Mixed(Likelihood):
             return jnp.where(possible(distribution, y), function(distribution, y), -jnp.inf)
 
         wrapped = density if data else function
-        return _pick(theta.model, [m.over_units(wrapped, t, x, *data) for m, t in self._each(theta)])
+        return _pick(
+            theta.model, [m.over_units(wrapped, t, x, *data) for m, t in self._each(theta)]
+        )
 
     def family(self, theta: Choice, x: Settings) -> Family | None:
         self.check_same_data(theta, x)

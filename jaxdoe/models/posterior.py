@@ -41,7 +41,9 @@ class PosteriorDraws(Draws):
     r_hat: np.ndarray
 
     def __init__(self, fit: Fit) -> None:
-        weights = np.ones(len(jax.tree.leaves(fit.thetas)[0])) if fit.weights is None else fit.weights
+        weights = (
+            np.ones(len(jax.tree.leaves(fit.thetas)[0])) if fit.weights is None else fit.weights
+        )
         kept = weights > 1e-14 * weights.max()
         self.values = jax.tree.map(lambda a: a[kept], fit.thetas)
         self.weights = weights[kept] / weights[kept].sum()

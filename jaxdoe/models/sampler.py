@@ -185,7 +185,12 @@ def _score(observed: Observed, latent: Array) -> tuple[PyTree, Array]:
 
 @compiled
 def _move(
-    observed: Observed, latent: Array, normal: _Normal, key: PRNGKeyArray, reals: Array, whole: Array
+    observed: Observed,
+    latent: Array,
+    normal: _Normal,
+    key: PRNGKeyArray,
+    reals: Array,
+    whole: Array,
 ) -> tuple[Array, Array, Array]:
     """Take steps. Returns the chains, the share of proposals accepted, and whether any was NaN."""
     (heat, turn), (steps, seed) = reals, whole
@@ -207,7 +212,9 @@ def _move(
         state, results = kernel.one_step(state, results, seed=own_key)
         strayed |= jnp.isnan(results.proposed_results.target_log_prob).any()
         # TFP keeps the key among its results, in a form that differs from step to step.
-        results = jax.tree.map(lambda new, old: old if old.dtype == jnp.uint32 else new, results, first)
+        results = jax.tree.map(
+            lambda new, old: old if old.dtype == jnp.uint32 else new, results, first
+        )
         return state, results, accepted + results.is_accepted.mean(dtype=float), strayed
 
     first = kernel.bootstrap_results(latent)

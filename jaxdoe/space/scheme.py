@@ -17,7 +17,7 @@ from jaxdoe.numerics.precision import call_widest, in_float64
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.factors import Continuous, Factor
 from jaxdoe.space.layout import BLOCK, Columns
-from jaxdoe.space.region import Design, Region
+from jaxdoe.space.region import Design, Index, Moves, Region
 from jaxdoe.space.space import DesignArray, Space
 from jaxdoe.space.starts import latin_hypercubes
 
@@ -25,6 +25,7 @@ Point = Float[Array, "rows columns"]
 
 _BATCH = 64
 _MOST_BATCHES = 64
+_SCREEN = 256
 
 
 class Scheme(Space):
@@ -140,12 +141,11 @@ class Scheme(Space):
 
     def searched_region(self, expansion: "Expansion") -> Region:
         """The region of `searched`. The rest of feasibility is for the objective to enforce."""
-        if not expansion.free:
-            return self.searched(expansion).region(1)
         kept = [self.columns.names.index(name) for name in expansion.carried]
         existing = np.asarray(expansion.region.existing)[:, kept]
         padded = np.pad(existing, ((0, 0), (len(self.parameters), 0)))
-        return self.searched(expansion).region(expansion.region.runs, padded)
+        arguments = (expansion.region.runs, padded) if expansion.free else (1, None)
+        return _Searched(**vars(self.searched(expansion).region(*arguments)), expansion=expansion)
 
     def point(self, expansion: "Expansion", values: Any, argument: str) -> np.ndarray:
         """The parameters' values, with a column for each free factor, as a search holds them."""
@@ -245,6 +245,26 @@ class Expansion(eqx.Module):
                 "`scheme.design(parameters, runs)` says what is wrong with one choice."
             )
         return np.resize(np.array(found), (count, *found[0].shape))
+
+
+class _Searched(Region):
+    """The region of a scheme's points.
+
+    A search that takes a long line of moves will not evaluate them all, so the line is screened.
+    """
+
+    expansion: Expansion = eqx.field(kw_only=True)
+
+    def moves(
+        self, design: Point, run: Index, coordinate: Index, fractions: Float[Array, " rows"]
+    ) -> Moves:
+        moves = super().moves(design, run, coordinate, fractions)
+        if len(fractions) <= _SCREEN:
+            return moves
+        marks = super().moves(design, run, coordinate, jnp.linspace(0, 1, _SCREEN + 1)).rows
+        feasible = jax.vmap(lambda row: self.expansion.checked(design.at[run].set(row))[1])(marks)
+        cell = jnp.minimum(fractions * _SCREEN, _SCREEN - 1).astype(int)
+        return moves._replace(allowed=moves.allowed & feasible[cell] & feasible[cell + 1])
 
 
 @compiled

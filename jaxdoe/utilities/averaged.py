@@ -120,7 +120,9 @@ class Discrimination(Nested):
     def _summary(self, design: Design, draws: Sample) -> Posterior:
         x = self.columns.settings(design)
         predicted = self.form.predict(draws.thetas, x)
-        table = self.form.table(self._simulate(predicted, x, draws), predicted, x, draws.log_weights)
+        table = self.form.table(
+            self._simulate(predicted, x, draws), predicted, x, draws.log_weights
+        )
         return summarise(table, draws.log_weights, jax.vmap(self.target)(draws.thetas))
 
     def _utility(self, posterior: Posterior) -> Array:
