@@ -81,7 +81,7 @@ def test_a_bad_function_is_explained(function, message):
 
 
 def test_bad_parameters_are_explained():
-    with pytest.raises(ValueError, match="`init` is infeasible.*min_gap"):
+    with pytest.raises(ValueError, match=r"`init` is infeasible.*min_gap"):
         doe.optimize(NEAR, LADDER, 4, init={"first": 1.0, "step": 0.1})
     with pytest.raises(ValueError, match="lacks a parameter"):
         doe.optimize(NEAR, LADDER, 4, init={"t": GOAL})

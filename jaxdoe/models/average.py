@@ -32,7 +32,7 @@ class Choice(NamedTuple):
 
 
 class Mixture(Prior):
-    """A prior over models and their parameters. Only the true model's parameters have any effect."""
+    """A prior over models and their parameters. Only the true model's have any effect."""
 
     parts: tuple[Prior, ...]
     weights: Weights
@@ -136,8 +136,8 @@ class ModelAverage(AbstractModel):
         for name, model in zip(self.names, self.models, strict=True):
             if not isinstance(model, Likelihood):
                 raise TypeError(
-                    f"`models[{name!r}]` is a {type(model).__name__}, and rival models are compared "
-                    "by their likelihoods. Use a Model, JointModel, Linear or GLM."
+                    f"`models[{name!r}]` is a {type(model).__name__}, and rival models are "
+                    "compared by their likelihoods. Use a Model, JointModel, Linear or GLM."
                 )
         if len({(model.independent, model.sorted_by()) for model in self.models}) > 1:
             raise TypeError(
@@ -167,7 +167,7 @@ class ModelAverage(AbstractModel):
             each = of
             if len(of) != len(self.models):
                 raise ValueError(
-                    f"`of` has {len(of)} functions for {len(self.models)} models. Give one for each."
+                    f"`of` has {len(of)} functions for {len(self.models)} models. Give one each."
                 )
         parts, sizes = [], {}
         for name, model, own in zip(self.names, self.models, each, strict=True):

@@ -151,7 +151,8 @@ def _fit(observed: Observed, draws: int, key: PRNGKeyArray, under: str) -> Fit:
     if fit.undefined:
         message = (
             f"The likelihood of `responses`{under} is NaN at some values of the parameters. Look "
-            "for a scale, rate or probability out of range, or a failed solve; then narrow the prior."
+            "for a scale, rate or probability out of range, or a failed solve; then narrow the "
+            "prior."
         )
         if fit.thetas is None:
             raise ValueError(message)
@@ -185,8 +186,8 @@ def _observe(model: AbstractModel, space: Space, runs: DesignArray, responses: A
     """Check the responses against the shape of the model's data."""
     if not isinstance(model, Likelihood):
         raise TypeError(
-            f"`model` is a {type(model).__name__}, and `posterior` needs the likelihood of a Model, "
-            "JointModel, Linear or GLM. Fit it elsewhere, and give the sample as Draws(values)."
+            f"`model` is a {type(model).__name__}, and `posterior` needs the likelihood of a "
+            "Model, JointModel, Linear or GLM. Fit it elsewhere, and give the sample as `Draws`."
         )
     x = space.columns.settings(runs)
     like, structure = jax.tree.flatten(expected := _data_shapes(model, x))

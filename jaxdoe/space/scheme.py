@@ -184,8 +184,8 @@ class Scheme(Space):
 class Expansion(eqx.Module):
     """Turns a point of a search into runs.
 
-    A point is one row of parameters. If some factors are free, it has a row for each run, with those
-    factors after the parameters, and only the first row's parameters count.
+    A point is one row of parameters. If some factors are free, it has a row for each run, with
+    those factors after the parameters, and only the first row's parameters count.
     """
 
     function: Pure
