@@ -140,6 +140,7 @@ def test_observations_and_names_that_differ_only_in_case(read):
         (CLEAN.splitlines()[0], "no rows below"),
         ("1,2,3\n4,5,6\n", "no header"),
         ("\n\n", "empty"),
+        (CLEAN.replace("Stahl", "St\0"), "NUL"),
         (b"\xd0\xcf\x11\xe0 ", "xls"),
         (workbook(a=ROWS)[:900], "damaged"),
         (workbook(a=ROWS, b=ROWS), "'a' and 'b' could each"),
@@ -161,6 +162,11 @@ def test_options_settle_what_is_ambiguous(read):
         read(russian)
     with pytest.raises(ValueError, match="row 2 may be a number with a decimal comma"):
         read("t\n1,5\n2,25\n", TIMES)
+
+
+def test_a_missing_value_in_a_single_column_is_not_an_empty_row(read):
+    with pytest.raises(ValueError, match="row 3, column 't': the value is missing"):
+        read(pd.DataFrame({"t": [1, None, 2]}).to_csv(index=False), TIMES)
 
 
 def test_large_files_are_refused(read, monkeypatch):

@@ -79,7 +79,7 @@ def find_table(
         raise ValueError("it is a text file, which has no sheets. Leave `sheet` out.")
     text, guessed = _decode(content, [*names, *labels], encoding)
     if "\0" in text:
-        raise ValueError("it is neither CSV nor xlsx. Save it as one of those.")
+        raise ValueError("it has NUL characters, so it is damaged or not text. Save it as CSV.")
     return _from_text(text.translate(_INVISIBLE), names, labels)._replace(guessed_encoding=guessed)
 
 
@@ -94,7 +94,7 @@ def _check_size(size: int, most: int, unit: str) -> None:
 def _decode(content: bytes, words: Sequence[str], encoding: str | None) -> tuple[str, str | None]:
     """The text, and the code page if one had to be chosen: the one that spells most `words`."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in (start := content[:4096]):
+    if encoding is None and (start := content[:4096]).count(0) > len(start) / 8:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding or "utf-8"), None
@@ -171,6 +171,8 @@ def _from_text(text: str, names: Sequence[str], labels: Sequence[str]) -> Table:
     header, rows = _parse(text, delimiter, place, fit[0], labels)
     if len(header.cells) == 1 and delimiter != " ":
         text = re.sub(r"[,;](?=[\r\n]|\Z)", "", text)
+        # Programs write a lone missing value as a pair of quotes, to tell it from an empty row.
+        text = re.sub(r'(?<=[\r\n])""(?=[\r\n]|\Z)', "N/A", text)
         delimiter = _single_column(text, rows, header.number)
         whole = [row for row in _rows(text, delimiter) if row.number > header.number]
         rows = _without_comments(whole, header, labels)
