@@ -43,6 +43,7 @@ def result_html(result: "Result") -> str:
         "Runs": len(result.design),
         "Starts": len(result.start_designs),
         "Time": f"{result.seconds:.1f} s",
+        **(result.parameters or {}),
     }
     return summary_html("Design", facts, result.design, notes=result.notes)
 

@@ -70,7 +70,7 @@ def design(
         _along(ax, space, names[0], shown, weights, curves)
     elif len(names) == 2:
         ax = new_axes(ax, 5.2, 4.6)
-        _pair(ax, space, names, shown, weights)
+        draw_runs(ax, space, names, shown, weights)
     elif len(names) == 3 and set(names) == set(space.mixture):
         ax = new_axes(ax, 5.6, 5)
         _triangle(ax, space, names, shown, weights)
@@ -142,7 +142,7 @@ def _dots(
     sizes = 36 * np.sqrt(np.minimum(amounts, 25)) if weights is None else 12 + 300 * amounts
     style = {"color": MAIN, "edgecolor": "white", "linewidth": 0.5, **style}
     ax.scatter(x, y, sizes, zorder=3, **style)
-    numbered = np.flatnonzero(amounts > (weights is None))
+    numbered = np.flatnonzero(amounts > (1 if weights is None else 0.001))
     for i in numbered if len(numbered) <= _MOST_NUMBERED else ():
         ax.annotate(
             f"\u00d7{amounts[i]}" if weights is None else f"{amounts[i]:.2g}",
@@ -154,20 +154,22 @@ def _dots(
         )
 
 
-def _pair(
+def draw_runs(
     ax: Axes,
     space: Space,
     names: Sequence[str],
     runs: np.ndarray,
     weights: np.ndarray | None,
     margin: float = 0.07,
+    color: str = MAIN,
 ) -> None:
+    """Draw runs in two factors."""
     points, amounts = _merged(space, names, runs, weights)
     factors = [space.factors[name] for name in names]
     if all(isinstance(factor, Continuous) for factor in factors):
         x, y = np.meshgrid(*(np.linspace(*codes(factor), 300) for factor in factors))
         _shade(ax, space, dict(zip(names, (x, y), strict=True)), x, y)
-    _dots(ax, points[:, 0], points[:, 1], amounts, weights)
+    _dots(ax, points[:, 0], points[:, 1], amounts, weights, color=color)
     show_factor(ax, "x", space, names[0], margin)
     show_factor(ax, "y", space, names[1], margin)
 
@@ -217,7 +219,7 @@ def _pairs(
     side = len(names) - 1
     for i, j in itertools.combinations(range(len(names)), 2):
         panel = ax.inset_axes((i / side, (side - j) / side, 0.9 / side, 0.9 / side))
-        _pair(panel, space, [names[i], names[j]], runs[:, [i, j]], weights, margin=0.2)
+        draw_runs(panel, space, [names[i], names[j]], runs[:, [i, j]], weights, margin=0.2)
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelleft=i == 0, labelbottom=j == side, labelsize="small")
         panel.xaxis.label.set_visible(j == side)
