@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from jaxdoe.checks import check_type
+from jaxdoe.checks import UnknownNameError, check_type
 from jaxdoe.report.plots.axes import (
     ACCENT,
     MAIN,
@@ -15,8 +15,10 @@ from jaxdoe.report.plots.axes import (
     literal,
     new_axes,
     show_factor,
+    whole_ticks,
 )
 from jaxdoe.report.plots.runs import draw_runs
+from jaxdoe.report.windows import Windows
 from jaxdoe.space.factors import Continuous, codes
 from jaxdoe.space.space import Space
 from jaxdoe.weights.candidates import contains
@@ -64,6 +66,31 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None, *, measure: str | No
     ax.set_yticks(places, list(map(literal, table.index)))
     ax.set(xlabel=label + " (± 2 s.e.)" * bool(errors.any()), ylim=(len(table) - 0.5, -0.5))
     ax.grid(axis="y", color="0.92")
+    return ax
+
+
+def windows(windows: Windows, ax: Axes | None = None, *, factor: str | None = None) -> Axes:
+    """Plot each run's sampling window, with the design's own setting.
+
+    Args:
+        windows: What `sampling_windows` returns.
+        ax: Where to draw.
+        factor: The factor to show. The default is the first that has windows.
+    """
+    check_type("windows", windows, Windows, "what `sampling_windows` returns")
+    names = list(windows.limits["factor"].unique())
+    if factor is not None and factor not in names:
+        raise UnknownNameError("factor with windows", factor, names, "`factor`")
+    name = names[0] if factor is None else factor
+    own = windows.limits[windows.limits["factor"] == name]
+    ax = new_axes(ax, 6.4, float(np.clip(1.6 + 0.2 * len(own), 2.6, 8)))
+    ax.barh(own["run"], own["upper"] - own["lower"], 0.6, own["lower"], color=MAIN, alpha=0.5)
+    ax.plot(own["value"], own["run"], "k.")
+    ax.use_sticky_edges = False
+    ax.set(xlabel=literal(name), ylabel="run", ylim=(own["run"].max() + 0.7, own["run"].min() - 0.7))
+    whole_ticks(ax.yaxis)
+    mean, worst = windows.mean_efficiency, windows.worst_efficiency
+    ax.set_title(f"mean efficiency {mean:.1%}, worst found {worst:.1%}", loc="left", size="medium")
     return ax
 
 

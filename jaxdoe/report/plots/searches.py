@@ -39,7 +39,7 @@ _GRID = 400
 def trace(result: Result | WeightedResult, ax: Axes | None = None) -> Axes:
     """Plot the search's running estimate for every start, with the winner picked out.
 
-    Stages may use different approximations, so several are drawn apart, in `ax.child_axes`.
+    Stages may use different approximations, so compare values within a stage.
     """
     check_type("result", result, Result | WeightedResult, "what `optimize` returns")
     if isinstance(result, WeightedResult):
@@ -49,28 +49,34 @@ def trace(result: Result | WeightedResult, ax: Axes | None = None) -> Axes:
         table, winner = result.trace, _winner(result)
     if table.empty:
         raise ValueError("`result` has an empty trace, because its search took no steps.")
-    stages = table.groupby("stage")
-    ax = new_axes(ax, max(6.4, 3.2 * len(stages)))
-    panels, count = [ax], len(stages)
-    if count > 1:
-        ax.set_axis_off()
-        width = 0.76 / (count - 0.24)
-        panels = [ax.inset_axes((i / (count - 0.24), 0, width, 1)) for i in range(count)]
-    for panel, (stage, steps) in zip(panels, stages, strict=True):
-        for start, own in steps.groupby("start"):
-            won = start == winner
-            look: dict[str, Any] = {"color": MAIN, "zorder": 3} if won else {"color": MUTED}
-            marker = "o" if len(own) == 1 else ""
-            panel.plot(own["step"] + 1, own["value"], marker=marker, linewidth=0.7 + won, **look)
-        panel.set_xlabel("step" if count == 1 else f"step of stage {stage + 1}")
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.ticklabel_format(axis="y", useOffset=False)
-        whole_ticks(panel.xaxis)
-    panels[0].set_ylabel(literal(result.utility))
+    lengths = table.groupby("stage")["step"].max() + 1
+    table = table.assign(place=table["step"] + 1.0)
+    ax = new_axes(ax)
+    if len(lengths) > 1:
+        order = np.searchsorted(lengths.index, table["stage"])
+        table["place"] = order + 0.1 + 0.8 * (table["step"] + 0.5) / table["stage"].map(lengths)
+        names = [f"stage {stage + 1}\n{n} step{'s' * (n > 1)}" for stage, n in lengths.items()]
+        ax.set_xticks(np.arange(len(lengths)) + 0.5, names)
+        ax.set_xlim(0, len(lengths))
+        for number in range(1, len(lengths), 2):
+            ax.axvspan(number, number + 1, color="0.95", zorder=0)
+    else:
+        ax.set_xlabel("step")
+        whole_ticks(ax.xaxis)
+    for start, own in table.groupby("start"):
+        won = start == winner
+        look: dict[str, Any] = {"color": MAIN, "zorder": 3} if won else {"color": MUTED}
+        if len(lengths) > 1:
+            ax.plot(own["place"], own["value"], ":", linewidth=0.7, **look)
+        for _, steps in own.groupby("stage"):
+            style = ".-" if len(steps) <= 10 else "-"
+            ax.plot(steps["place"], steps["value"], style, linewidth=0.7 + won, **look)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set_ylabel(literal(result.utility))
     if table["start"].nunique() > 1:
-        panels[0].plot([], [], color=MAIN, label="best start")
-        panels[0].plot([], [], color=MUTED, linewidth=0.7, label="other starts")
-        legend(panels[0])
+        ax.plot([], [], color=MAIN, label="best start")
+        ax.plot([], [], color=MUTED, linewidth=0.7, label="other starts")
+        legend(ax)
     return ax
 
 
@@ -112,7 +118,7 @@ def population(
         np.repeat(generations + 0.6 + 0.8 * rank, runs),
         s=float(np.clip(20_000 / (len(own) * runs), 2, 16)),
         c=np.repeat(utilities, runs),
-        vmin=np.quantile(utilities, 0.1),  # a few bad designs would use up the colours
+        vmin=np.quantile(utilities, 0.25),  # the worst designs would use up the colours
         linewidth=0,
         rasterized=True,
     )
