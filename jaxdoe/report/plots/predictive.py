@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe.functions import Settings
+from jaxdoe.models.linear import StandardNormal
 from jaxdoe.models.model import AbstractModel, Likelihood
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.tracing import compiled
@@ -41,7 +42,8 @@ def prior_curves(
     points = codes(factor) if model.independent else runs[:, 0]
     if model.independent and isinstance(factor, Continuous):
         points = np.linspace(factor.low, factor.high, _GRID)
-    if not hasattr(model, "simulate"):
+    # A formula's default prior says nothing of the response.
+    if not hasattr(model, "simulate") or isinstance(model.prior, StandardNormal):
         return None
     try:
         kind, values = "mean", _responses(model, space.columns, points[:, None], key, True)
@@ -56,7 +58,6 @@ def prior_curves(
             leaf = np.moveaxis(leaf, 1 + leaf.shape[1:].index(len(points)), 1)[:, order]
             for index in np.ndindex(leaf.shape[2:]):
                 outputs[f"{stem or 'y'}{list(index) if index else ''}"] = leaf[(..., *index)]
-    # A linear model has no prior to speak of, and its curves are flat.
     varied = [n for n, a in outputs.items() if len(np.unique(a[np.isfinite(a)])) > 1]
     shown = {name: outputs[name] for name in varied[:_MOST_OUTPUTS]}
     return Curves(points[order], shown, kind) if shown else None

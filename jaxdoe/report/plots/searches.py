@@ -170,7 +170,8 @@ def profile(
     objective = objective.tuned(runs[None]).resized(check_count("draws", draws, 2, MOST_DRAWS))
     column, region = factor_index(space, factor, "factor"), space.region(len(runs))
     name, ways = list(space.factors)[column], jax.tree.map(np.asarray, region.coordinates)
-    reach = np.where(ways.sizes > 0, ways.masks[:, column], np.abs(ways.directions[:, column]))
+    reach = np.abs(ways.directions[:, column]) * (ways.sizes == 0)
+    reach = reach if reach.any() else ways.masks[:, column] & (ways.sizes > 0)
     if not reach.any():
         raise ValueError(f"`factor`: no run can move in {name!r} alone. Choose another factor.")
     coordinate = int(reach.argmax())
