@@ -1,7 +1,18 @@
 """Plots in matplotlib. Each draws on the axes `ax`, or on new ones, and returns them."""
 
-from jaxdoe.report.plots.quality import comparison, sensitivity
+from jaxdoe.report.plots.precision import correlations, fraction_of_design_space
+from jaxdoe.report.plots.quality import comparison, sensitivity, windows
 from jaxdoe.report.plots.runs import design
 from jaxdoe.report.plots.searches import population, profile, trace
 
-__all__ = ["comparison", "design", "population", "profile", "sensitivity", "trace"]
+__all__ = [
+    "comparison",
+    "correlations",
+    "design",
+    "fraction_of_design_space",
+    "population",
+    "profile",
+    "sensitivity",
+    "trace",
+    "windows",
+]

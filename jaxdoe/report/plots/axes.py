@@ -54,12 +54,22 @@ def show_factor(ax: Axes, side: str, space: Space, name: str, margin: float = 0.
         show_labels(ax, side, marks, factor.levels)
 
 
-def show_labels(ax: Axes, side: str, places: Iterable[float], labels: Iterable[object]) -> None:
+def show_labels(
+    ax: Axes, side: str, places: Iterable[float], labels: Iterable[object], most: int = _MOST_TICKS
+) -> None:
     """Put users' labels on an axis, thinned and slanted if they would collide."""
     texts = list(map(literal, labels))
-    step = -(-len(texts) // _MOST_TICKS)
+    step = -(-len(texts) // most)
     crowded = side == "x" and max(map(len, texts)) * len(texts[::step]) > 40
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    slant = (
+        {
+            "rotation": 40 if len(texts[::step]) <= _MOST_TICKS else 65,
+            "ha": "right",
+            "rotation_mode": "anchor",
+        }
+        if crowded
+        else {}
+    )
     getattr(ax, f"set_{side}ticks")(list(places)[::step], texts[::step], **slant)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe.functions import Settings
+from jaxdoe.models.average import ModelAverage
 from jaxdoe.models.linear import StandardNormal
 from jaxdoe.models.model import AbstractModel, Likelihood
 from jaxdoe.numerics.precision import in_float64
@@ -38,8 +39,12 @@ def prior_curves(
     Where runs depend on one another, adding runs may change the model, so only the design's own
     are used.
     """
+    if isinstance(model, ModelAverage):
+        return _rivals(model, space, runs, key)
     model, (factor,) = model.bind(space), space.factors.values()
     points = codes(factor) if model.independent else runs[:, 0]
+    if model.sorted_by() or not isinstance(model, Likelihood):
+        points = np.sort(points)  # then the data are in this order, whether or not it sorts them
     if model.independent and isinstance(factor, Continuous):
         points = np.linspace(factor.low, factor.high, _GRID)
     # A formula's default prior says nothing of the response.
@@ -61,6 +66,26 @@ def prior_curves(
     varied = [n for n, a in outputs.items() if len(np.unique(a[np.isfinite(a)])) > 1]
     shown = {name: outputs[name] for name in varied[:_MOST_OUTPUTS]}
     return Curves(points[order], shown, kind) if shown else None
+
+
+def _rivals(
+    model: ModelAverage, space: Space, runs: np.ndarray, key: PRNGKeyArray
+) -> Curves | None:
+    """Each model's own curves, as far as they share their settings."""
+    found = {
+        name if isinstance(name, str) else f"model {name}": curves
+        for name, rival in list(zip(model.names, model.models, strict=True))[:_MOST_OUTPUTS]
+        if (curves := prior_curves(rival, space, runs, key))
+    }
+    for first in found.values():
+        outputs = {
+            f"{name}: {output}" if len(curves.outputs) > 1 else name: values
+            for name, curves in found.items()
+            for output, values in curves.outputs.items()
+            if np.array_equal(curves.settings, first.settings)
+        }
+        return first._replace(outputs=outputs)
+    return None
 
 
 @compiled

@@ -21,7 +21,6 @@ from jaxdoe.report.plots.runs import draw_runs
 from jaxdoe.report.windows import Windows
 from jaxdoe.space.factors import Continuous, codes
 from jaxdoe.space.space import Space
-from jaxdoe.weights.candidates import contains
 from jaxdoe.weights.result import WEIGHT, WeightedResult
 
 _MEASURES = {
@@ -87,7 +86,9 @@ def windows(windows: Windows, ax: Axes | None = None, *, factor: str | None = No
     ax.barh(own["run"], own["upper"] - own["lower"], 0.6, own["lower"], color=MAIN, alpha=0.5)
     ax.plot(own["value"], own["run"], "k.")
     ax.use_sticky_edges = False
-    ax.set(xlabel=literal(name), ylabel="run", ylim=(own["run"].max() + 0.7, own["run"].min() - 0.7))
+    ax.set(
+        xlabel=literal(name), ylabel="run", ylim=(own["run"].max() + 0.7, own["run"].min() - 0.7)
+    )
     whole_ticks(ax.yaxis)
     mean, worst = windows.mean_efficiency, windows.worst_efficiency
     ax.set_title(f"mean efficiency {mean:.1%}, worst found {worst:.1%}", loc="left", size="medium")
@@ -164,7 +165,7 @@ def _lines(space: Space, column: int) -> dict[str, np.ndarray]:
 
 def _sensitivities(result: WeightedResult, rows: np.ndarray) -> np.ndarray:
     """NaN outside the space."""
-    values, inside = np.full(len(rows), np.nan), contains(result.space, rows)
+    values, inside = np.full(len(rows), np.nan), result.space.contains(rows)
     if inside.any():
         values[inside] = result.sensitivity(result.space.to_frame(rows[inside]))
     return values

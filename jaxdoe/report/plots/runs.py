@@ -9,8 +9,6 @@ from matplotlib.axes import Axes
 
 from jaxdoe.checks import as_key, check_type
 from jaxdoe.models.model import AbstractModel
-from jaxdoe.numerics.precision import in_float64
-from jaxdoe.numerics.tracing import compiled
 from jaxdoe.report.plots.axes import (
     MAIN,
     MUTED,
@@ -25,14 +23,12 @@ from jaxdoe.report.plots.axes import (
 )
 from jaxdoe.report.plots.predictive import Curves, prior_curves
 from jaxdoe.space.factors import Categorical, Continuous, codes
-from jaxdoe.space.region import Region
 from jaxdoe.space.space import Space
 
 _MOST_PAIRED = 6
 _MOST_NUMBERED = 60
 _SAME = 0.005  # runs this near, as a fraction of each range, are drawn as replicates
 _OUTSIDE = "0.92"
-_contains = compiled(Region.contains)
 
 
 def design(
@@ -174,7 +170,6 @@ def draw_runs(
     show_factor(ax, "y", space, names[1], margin)
 
 
-@in_float64
 def _shade(
     ax: Axes, space: Space, grid: dict[str, np.ndarray], x: np.ndarray, y: np.ndarray
 ) -> None:
@@ -182,7 +177,7 @@ def _shade(
     if set(grid) != set(space.factors) or not (space.constraints or space.mixture):
         return
     rows = np.stack([grid[name].ravel() for name in space.factors], 1)
-    inside = np.asarray(_contains(space.region(1), rows)).reshape(x.shape)
+    inside = space.contains(rows).reshape(x.shape)
     if 0.005 < inside.mean() < 1:  # an equality leaves nothing to see
         ax.contourf(x, y, inside.astype(float), [-1, 0.5], colors=_OUTSIDE, zorder=0)
         ax.use_sticky_edges = False
@@ -235,6 +230,6 @@ def _map(ax: Axes, space: Space, names: Sequence[str], runs: np.ndarray) -> None
     )
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6)
     bar.set_ticks([0, 0.5, 1], labels=["low", "middle", "high"])
-    show_labels(ax, "x", range(len(names)), names)
+    show_labels(ax, "x", range(len(names)), names, 30)
     whole_ticks(ax.yaxis)
     ax.set_ylabel("run")
