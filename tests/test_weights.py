@@ -248,6 +248,8 @@ def test_a_continuous_prior(compilations):
     with compilations() as seen:
         doe.optimal_weights(utility, space, key=1)
     assert not seen
+    ruled = doe.optimal_weights(doe.DOptimality(utility.model, estimator=doe.Quadrature()), space)
+    assert ruled.stderr > 0 and "quadrature nodes" in ruled.certificate
 
 
 @pytest.mark.parametrize("method", METHODS)
