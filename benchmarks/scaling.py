@@ -26,7 +26,7 @@ CRITERIA = {
     "D": doe.DOptimality,
     "A": doe.AOptimality,
 }
-BRIEF = doe.ACE(sweeps=1, exchanges=0, draws=64, test_draws=64, assessments=1)
+BRIEF = doe.Gradient(iterations=20, draws=64)
 
 
 def run(quick: bool) -> Iterator[Table]:

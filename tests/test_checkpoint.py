@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import wander
@@ -207,5 +208,8 @@ def test_settings_that_are_functions_are_known_by_code_and_constants():
         return lambda x: by * x
 
     assert fingerprint(scaled(2)) == fingerprint(scaled(2)) != fingerprint(scaled(3))
+    rates = [fingerprint(doe.Gradient(optax.adam(rate))) for rate in (0.1, 0.1, 0.2)]
+    assert rates[0] == rates[1] != rates[2]
+    assert fingerprint(jax.jit(scaled(2))) != fingerprint(jax.jit(scaled(3)))
     assert fingerprint(lambda x: x + 1) != fingerprint(lambda x: x - 1)
     assert fingerprint(np.array([0.1, 0.0])) == fingerprint(np.array([np.nextafter(0.1, 1), -0.0]))

@@ -35,7 +35,7 @@ from jaxdoe.utilities.objective import Designs
 FILE_NAME = "checkpoint.json"
 _FORMAT = ("checkpoint", 1)
 _LEAST_SECONDS = 1.0  # between writes
-_MOST_SHARE = 0.01  # of the time that writing may take
+_MOST_SHARE = 0.02  # of the time that writing may take
 _REMEDY = "It was left as it is. Choose another `checkpoint` folder, or delete it to start afresh."
 
 
@@ -96,7 +96,7 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
         self.path = make_folder(folder, "checkpoint") / FILE_NAME
-        self.identity = identity
+        self.identity, self.versions = identity, library_versions()
         self._lock, self._due = threading.Lock(), 0.0
 
     def read(self) -> Progress | None:
@@ -118,7 +118,7 @@ class Checkpoint:
         began = time.perf_counter()
         body = {
             "identity": self.identity,
-            "versions": library_versions(),
+            "versions": self.versions,
             "progress": _encode(progress),
         }
         write_document(self.path, *_FORMAT, {"sha256": _checksum(body), **body})
@@ -140,7 +140,7 @@ class Checkpoint:
         # The last two parts follow from the others, and nearly all follow from the first.
         causes = [part for part in changed if part not in list(self.identity)[-2:]] or changed
         causes = causes[:1] if causes[0] == next(iter(self.identity)) else causes
-        older = [f"{n} {v}" for n, v in versions.items() if library_versions().get(n) != v]
+        older = [f"{n} {v}" for n, v in versions.items() if self.versions.get(n) != v]
         raise ValueError(
             f"{self.path} belongs to another problem: this call differs in its "
             f"{'; its '.join(causes)}."

@@ -70,7 +70,7 @@ def _traced(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr,
     arrays = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf)}
 
     def call(arrays: dict[int, Any]) -> Any:
-        return function(*structure.unflatten([arrays.get(*item) for item in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(structure, [arrays.get(*i) for i in enumerate(leaves)]))
 
     with resources.budget(None if resources.on_cpu() else resources.CACHE_SIZE):
         return jax.make_jaxpr(call)(arrays), list(arrays.values())
@@ -89,7 +89,7 @@ def _calls_python(jaxpr: Jaxpr) -> bool:
 
 
 def _pieces(value: Any, inside: set[int]) -> Iterator[str | bytes]:
-    """What identifies a value. An object of an unknown kind is known by its type alone."""
+    """What identifies a value. An object of an unknown kind is known by its type and its arrays."""
     if isinstance(value, bytes):
         yield value
     elif isinstance(value, str):
@@ -135,10 +135,20 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):
-        return [value.__name__] if _is_library(value) else _function(value)
+        return _function(value)
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
-    return _fields(value) if isinstance(value, eqx.Module | Columns) else []
+    if isinstance(value, eqx.Module | Columns):
+        return _fields(value)
+    if isinstance(value, types.ModuleType | type):
+        return [value.__name__]
+    if callable(value) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    if callable(value) and not _is_library(value):
+        return [getattr(value, "__dict__", None), type(value).__call__]
+    return [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
 
 
 def _outline(value: Any) -> Any:
@@ -158,10 +168,13 @@ def _fields(module: Any) -> list[Any]:
 
 def _function(function: types.FunctionType) -> list[Any]:
     """A function among a search's settings: its code, and the values that it reads."""
-    scope, cells = function.__globals__, function.__closure__ or ()
+    scope = function.__globals__
+    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    if _is_library(function):  # such as an optax optimiser, whose rate is in its closure
+        return [function.__qualname__, held]
     read = [scope[name] for name in _names(function.__code__) if name in scope]
     defaults = function.__defaults__, function.__kwdefaults__
-    return [function.__code__, defaults, [cell.cell_contents for cell in cells], read]
+    return [function.__code__, defaults, held, read]
 
 
 def _equations(jaxpr: Jaxpr) -> list[Any]:

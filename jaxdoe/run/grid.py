@@ -29,7 +29,7 @@ class Statement(NamedTuple):
         if isinstance(problem, tuple | list) and 2 <= len(problem) <= len(cls._fields):
             problem = dict(zip(cls._fields, problem, strict=False))
         find = problem.get if isinstance(problem, Mapping) else lambda n: getattr(problem, n, None)
-        stated = cls(*map(find, cls._fields))
+        stated = cls._make(map(find, cls._fields))
         for field in ("utility", "space"):
             if getattr(stated, field) is None:
                 raise ValueError(
