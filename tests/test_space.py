@@ -97,6 +97,11 @@ def test_gap_projection_is_the_nearest_feasible_point(values):
             "empty.*b <= 0.9.*1.95",
         ),
         (lambda: doe.Space({"a": UNIT}, [lambda x: x["a"] > 2]), "empty"),
+        (
+            lambda: doe.Space(dict.fromkeys("abc", doe.Continuous(0.4, 1)), mixture=list("abc")),
+            "lower bounds of a, b, c total 1.2",
+        ),
+        (lambda: doe.Space({"a": UNIT}, ["a <= block"], blocks=[2, 2]), "cannot depend on 'block'"),
         (lambda: doe.Space({"dose": UNIT}, ["dos <= 1"]), "Did you mean 'dose'"),
         (lambda: doe.Space({"dose": UNIT}, [lambda x: x["dos"] < 1]), "Did you mean 'dose'"),
         (lambda: doe.Space({"a": UNIT}, ["a + 1"]), "not a comparison"),
@@ -118,3 +123,18 @@ def test_every_form_of_a_design_gives_one_array():
     for design in (columns, pd.DataFrame(columns), [[0.5, "v"], [1.0, "u"]]):
         assert space.to_array(design).tolist() == [[0.5, 1], [1, 0]]
     assert space.to_frame(np.array([[0.5, 1]])).to_dict("list") == {"a": [0.5], "m": ["v"]}
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: doe.Space({"a": UNIT, "b": doe.Discrete([0, 1])}, ["abs(a - b) <= 0.1"]),
+        lambda: doe.Space(dict.fromkeys("ab", doe.Discrete([0, 0.5, 1])), mixture=["a", "b"]),
+    ],
+)
+def test_factors_tied_to_a_discrete_one_can_move_together(build):
+    space = build()
+    _, sizes, masks, tables = space.extent.coordinates
+    options = tables[-1, : sizes[-1]]
+    assert masks[-1].all() and space.contains(options).all()
+    assert set(options[:, 1]) == set(space.factors["b"].levels)

@@ -116,7 +116,7 @@ class Regression(Likelihood):
             self,
             prior=prior,
             basis=basis,
-            probe=scatter(space, min(256 + 16 * len(order), 2048 + 4 * len(order))),
+            probe=scatter(space, min(256 + 16 * len(order), 2**14)),
             names=names,
             nuisance=tuple(i for i, term in enumerate(basis.terms) if added and term == BLOCK),
         )

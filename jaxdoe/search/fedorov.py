@@ -74,7 +74,7 @@ class Fedorov(Search):
         if closed:
             closed.check_candidates(table, region)
         settings = self.critical, self.best_pair, self.sweeps, self.tol, self.draws
-        note = f"Point exchange over {len(table):,} candidates"
+        note = f"Point exchange over {len(table):,} distinct, feasible candidates"
         stage = Stage(PointExchange(table, *settings), objective, note=note)
         return Plan((stage,), 20 if closed else 2, objective.resized(8192))
 

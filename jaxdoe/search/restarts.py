@@ -96,7 +96,7 @@ class Restarts(Algorithm):
             sweep=sweep,
             heat=jnp.where(restart, heat, jnp.maximum(state.heat - 1, 0)) * (sweep < self.sweeps),
             depth=jnp.where(restart, 0, jnp.minimum(depth, deepest)),
-            temperature=jnp.where(restart, _FIRST_TEMPERATURE, temperature),
+            temperature=jnp.where(restart, _FIRST_TEMPERATURE, jnp.minimum(temperature, 1)),
             finished=ended & last,
         )
         return following, Info(value)

@@ -19,6 +19,7 @@ from jaxdoe.space.coordinates import linked
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.space import Space
 from jaxdoe.space.uniform import rule
+from jaxdoe.utilities.conjugate import without_blocks
 from jaxdoe.utilities.estimators import likelihood_of
 from jaxdoe.utilities.information import Criterion, Matrices, PerDraw, Slopes, Trace
 from jaxdoe.utilities.objective import Objective
@@ -149,8 +150,8 @@ class LOptimality(ModelUtility):
         if self.weights is None and self.contrasts is None:
             return self._estimator().information(question, Trace())
         model, (index, function) = question.model, (question.target.index, question.target.function)
-        if question.target.whole and isinstance(model, Regression) and model.nuisance:
-            index = tuple(i for i in range(len(model.labels())) if i not in model.nuisance)
+        if isinstance(model, Regression):
+            index = without_blocks(model, question.target).index
         names = [model.labels()[i] for i in index] if index else list(model.labels())
         if function is not None:
             count = len(jax.eval_shape(question.target, model.prior.template()))

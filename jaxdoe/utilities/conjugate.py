@@ -1,0 +1,46 @@
+"""Information gain and squared error for a linear model with standard normal coefficients.
+
+The posterior is exactly normal, with a covariance that the data do not affect, so nothing is drawn.
+"""
+
+from jaxdoe.models.linear import Regression, StandardNormal
+from jaxdoe.models.parameters import Target
+from jaxdoe.utilities.estimators import NestedMC, Question, default_estimator, likelihood_of
+from jaxdoe.utilities.information import LogDeterminant, Trace
+from jaxdoe.utilities.normal import NormalApproximation
+from jaxdoe.utilities.objective import Objective, Traits
+
+
+class ExactlyNormal(NormalApproximation):
+    """The normal approximation, where it is exact."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(deterministic=True, quick_exchange=True)
+
+
+class Conjugate(NestedMC):
+    """The closed form, unless the targets are a function of the coefficients."""
+
+    def bayesian(self, question: Question, gain: bool) -> Objective:
+        if question.target.function is not None:
+            return super().bayesian(question, gain)
+        model = likelihood_of(question)
+        assert isinstance(model, Regression)
+        target, criterion = (
+            without_blocks(model, question.target),
+            LogDeterminant if gain else Trace,
+        )
+        return ExactlyNormal(model, target, criterion(), question.columns, 1, True)
+
+
+def without_blocks(model: Regression, target: Target) -> Target:
+    """The target, with "every parameter" taken to leave out the effects of blocks."""
+    if not (target.whole and model.nuisance):
+        return target
+    return Target(tuple(i for i in range(len(model.labels())) if i not in model.nuisance))
+
+
+@default_estimator.register
+def _regression_estimator(model: Regression) -> NestedMC:
+    return Conjugate() if isinstance(model.prior, StandardNormal) else NestedMC()
