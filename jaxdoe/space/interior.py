@@ -41,7 +41,10 @@ def tighten(
     axes = np.eye(len(low))
     corners = np.array([_corner(axis, linear, low, high) for axis in (*axes, *-axes)], float)
     slack = 1e-9 * (high - low)
-    least, most = corners.min(0), corners.max(0)
+    # Drop the solver's rounding error, since designs end on these bounds.
+    least, most = (
+        np.array([float(f"{v:.14g}") for v in a]) for a in (corners.min(0), corners.max(0))
+    )
     return (
         np.where(np.array(continuous) & (least > low + slack), least, low),
         np.where(np.array(continuous) & (most < high - slack), most, high),
