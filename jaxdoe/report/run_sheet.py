@@ -32,6 +32,7 @@ def run_sheet(
     """Number the runs in a random order, block by block, and save them for `read_table`.
 
     In a CSV file, a label that a spreadsheet would take for a formula gets a leading apostrophe.
+    If the order of the runs is itself part of the design, use `design.to_csv` instead.
 
     Args:
         design: A result, a DataFrame, a dict of columns, or an array with a row per run.

@@ -43,7 +43,7 @@ def fraction_of_design_space(
     named = isinstance(designs, Mapping) and all(
         isinstance(d, Mapping) or hasattr(d, "design") or np.ndim(d) == 2 for d in designs.values()
     )
-    bound = model.bind(space)
+    bound: Any = model.bind(space)
     names = np.array(bound.labels())
     kept = ~np.isin(np.arange(len(names)), getattr(bound, "nuisance", ()))
     ordinary = isinstance(bound, Regression) and bound.ordinary
@@ -86,7 +86,7 @@ def correlations(table: Diagnostics | pd.DataFrame, ax: Axes | None = None) -> A
     values, count = table.to_numpy(float), len(table)
     side = float(np.clip(3.4 + 0.16 * count, 4.4, 9))
     ax = new_axes(ax, side + 1, side)
-    image = ax.imshow(values, "RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+    image = ax.imshow(values, "RdBu_r", aspect="auto", vmin=-1, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.7)
     for axis in "xy":
         show_labels(ax, axis, range(count), table.index, _MOST_NAMED)

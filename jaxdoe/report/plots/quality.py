@@ -113,7 +113,8 @@ def sensitivity(
     smooth = [name for name in names if isinstance(space.factors[name], Continuous)]
     support = space.to_array(result.design)
     if factor is None and len(names) == len(smooth) == 2:
-        x, y = np.meshgrid(*(np.linspace(*codes(space.factors[name]), 121) for name in names))
+        ends = map(codes, space.factors.values())
+        x, y = np.meshgrid(*(np.linspace(low, high, 121) for low, high in ends))
         surface = _sensitivities(result, np.c_[x.ravel(), y.ravel()]).reshape(x.shape)
         if np.isfinite(surface).mean() > 0.02:  # an equality leaves nothing to see
             ax = new_axes(ax, 6.2, 4.8)

@@ -116,7 +116,7 @@ def _along(
     else:
         style = "_" if isinstance(space.factors[name], Categorical) else "-"
         for number, (output, values) in enumerate(curves.outputs.items()):
-            look = {"color": f"C{number}", "markersize": 24}
+            look: dict[str, Any] = {"color": f"C{number}", "markersize": 24}
             ax.plot(curves.settings, values.T, style, alpha=0.25, linewidth=0.8, **look)
             if len(curves.outputs) > 1:
                 ax.plot([], [], color=f"C{number}", label=literal(output))
@@ -163,7 +163,7 @@ def draw_runs(
     points, amounts = _merged(space, names, runs, weights)
     factors = [space.factors[name] for name in names]
     if all(isinstance(factor, Continuous) for factor in factors):
-        x, y = np.meshgrid(*(np.linspace(*codes(factor), 300) for factor in factors))
+        x, y = np.meshgrid(*(np.linspace(low, high, 300) for low, high in map(codes, factors)))
         _shade(ax, space, dict(zip(names, (x, y), strict=True)), x, y)
     _dots(ax, points[:, 0], points[:, 1], amounts, weights, color=color)
     show_factor(ax, "x", space, names[0], margin)
