@@ -27,6 +27,7 @@ from jaxdoe.utilities.objective import Designs, Objective, Terms, Traits, replac
 
 _PILOT_DRAWS, _PILOT_SETS, _PILOT_DESIGNS = 1024, 128, 5
 _FEWEST_KEPT = 10
+_FEWEST_CALIBRATED = 256
 _FEWEST_IN_CELL = 2.0  # kept draws that share a typical kept draw's cell, itself included
 _LEAST_HEADROOM = 0.5  # nats between the estimate and the most that the bins can show
 
@@ -222,7 +223,10 @@ class Rejection(Objective):
         found = jax.lax.fori_loop(0, number[used - 1] // block + 1, add, empty)
         own = jnp.minimum(number[stands_for], self.size - 1)
         found = jax.tree.map(lambda a: jnp.where(defined, a[own], jnp.nan), found)
-        return found, (index < used) / used
+        weights = (index < used) / used
+        if self.corrected and self.bins and _FEWEST_CALIBRATED <= self.size < self.count:
+            weights = _calibrated(weights, data, draws.targets)
+        return found, weights
 
     def statistics(self, design: Design, draws: Reference) -> Float[Array, "numbers draws"]:
         """Each draw's data, or their summary, as a column."""
@@ -241,15 +245,13 @@ class Rejection(Objective):
         strips = kept.sum(2, dtype=jnp.float32)
         counts = jax.ops.segment_sum(strips.T, cells.owners, len(cells.chances)).T
         total = counts.sum(1, keepdims=True)
-        filled, chances = (
-            jnp.maximum(counts, 1),
-            jnp.maximum(cells.chances, 1e-9).astype(jnp.float32),
-        )
+        chances = jnp.maximum(cells.chances, 1e-9).astype(jnp.float32)
         if self.corrected:
-            # The digamma of a cell's count, less its mean for draws that ignore the data.
-            ratios = jax.lax.digamma(filled) - _mean_digamma((total - 0.5) * chances)
+            # Grassberger's (2003) log of a count, less its mean for draws that ignore the data.
+            logs = jax.lax.digamma(jnp.floor(counts / 2) + 0.5) + math.log(4)
+            ratios = logs - _mean_digamma((2 * total - 1) * chances)
         else:
-            ratios = jnp.log(filled / (total * chances))
+            ratios = jnp.log(jnp.maximum(counts, 1) / (total * chances))
         sums = (counts * ratios / total).sum(1), total[:, 0], (counts**2 / total).sum(1)
         return Posteriors(*(a.astype(float) for a in sums))
 
@@ -329,6 +331,21 @@ def _lay_out(targets: Float[Array, "draws targets"], bins: int) -> Cells:
     members = jnp.full((count // length + cells) * length, count).at[slots].set(order)
     members = members.reshape(-1, length)
     return Cells(members, cell[jnp.minimum(members[:, 0], count - 1)], sizes / count)
+
+
+def _calibrated(weights: Array, data: Float32[Array, "numbers draws"], targets: Array) -> Array:
+    """Adjust a subsample's weights by a control variate that is known for every data set.
+
+    A divergence grows with the squared shift of the posterior mean, which regression predicts.
+    """
+    centred = (data - data.mean(1, keepdims=True)).astype(float)
+    gram = centred @ centred.T + 1e-4 * len(targets) * jnp.eye(len(data))
+    slopes = jnp.linalg.solve(gram, centred @ ((targets - targets.mean(0)) / targets.std(0)))
+    shift = ((slopes.T @ centred) ** 2).sum(0)
+    excess = shift - weights @ shift
+    factors = 1 + excess.mean() * excess / (weights @ excess**2)
+    weights *= jnp.clip(jnp.nan_to_num(factors, nan=1.0), 0.1, 10)
+    return weights / weights.sum()
 
 
 def _mean_digamma(rate: Float32[Array, "*shape"]) -> Float32[Array, "*shape"]:
