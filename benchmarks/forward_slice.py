@@ -59,7 +59,7 @@ MIXTURES = {
 def run(quick: bool) -> Iterator[Table]:
     count = 16 if quick else 1000
     for title, mixture in list(MIXTURES.items())[: 1 if quick else None]:
-        yield compare(title, mixture, count, count // 4, count // 4)
+        yield compare(title, mixture, count, count // 5, count)
 
 
 @in_float64

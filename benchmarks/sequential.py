@@ -48,16 +48,22 @@ def next_point(repeats: int) -> Table:
     utility = doe.DOptimality(doe.GLM("a + b", "binomial", beta))
     space = doe.Space({"a": doe.Continuous(-1, 1), "b": doe.Continuous(-1, 1)})
     rows = []
-    for name, starts in ("One start, as in the paper", 1), ("The defaults", None):
+    searches = ("One start, as in the paper", 1, repeats), ("The defaults", None, repeats // 5)
+    for name, starts, count in searches:
         found = []
-        for key in range(repeats):
+        for key in range(count):
             experiment = doe.Sequential(utility, space, local=True, starts=starts, key=key)
             experiment.observe(past, [1, 0, 1, 1])
             found.append(determinant(np.vstack([past, experiment.suggest()]), beta))
         rows.append(
-            {"Search": name, "Mean determinant": f"{np.mean(found):.6f}", "Target": "0.01188"}
+            {
+                "Search": name,
+                "Repeats": count,
+                "Mean determinant": f"{np.mean(found):.6f}",
+                "Target": "0.01188",
+            }
         )
-    method = f"Section 3.2, with {repeats:,} repeats. The maximum is 0.012241."
+    method = "Section 3.2. The maximum is 0.012241."
     return Table("The next point", method, rows)
 
 

@@ -194,13 +194,16 @@ def test_a_worn_discretisation_is_reported():
         experiment.observe(np.linspace(-1, 1, 200), np.zeros(200))
 
 
-def test_the_support_is_checked():
+def test_the_support_is_checked(x64):
     @jax.jit
     def possible(y):
         cases = [
             (tfd.Poisson(2.0), y[0]),
             (tfd.Binomial(3.0, probs=0.5), y[1]),
             (tfd.Exponential(1.0), y[2]),
+            (tfd.HalfCauchy(0.0, 1.0), y[2]),
+            (tfd.Categorical(logits=[0.0] * 4), y[1]),
+            (tfd.Inflated(tfd.Poisson(2.0), inflated_loc_probs=0.1), y[0]),
             (tfd.Beta(2.0, 1.0), y[3]),
             (tfd.Multinomial(3.0, probs=[0.5, 0.5]), y[:2]),
             (tfd.JointDistributionNamed({"n": tfd.Poisson(1.0)}), {"n": y[0]}),
@@ -217,6 +220,11 @@ def test_the_support_is_checked():
         (doe.CustomUtility(lambda x: 0.0), {}, "which has a model"),
         (doe.DOptimality(doe.JointModel(line, normals())), {}, "each run on its own"),
         (doe.InformationGain(LINE.model), {"local": True}, "`local` needs"),
+        (
+            doe.InformationGain(LINE.model, estimator=doe.Laplace(importance=64)),
+            {},
+            "posterior is particles",
+        ),
         (LINE, {"particles": 3}, "`particles`"),
     ],
 )

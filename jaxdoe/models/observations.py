@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxdoe import distributions as tfd
 from jaxdoe.checks import UnknownNameError
 from jaxdoe.models.model import Likelihood
-from jaxdoe.models.priors import elementwise, log_density
+from jaxdoe.models.priors import log_density
+from jaxdoe.models.support import counts, possible
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 
@@ -105,37 +106,24 @@ def observed_log_density(distribution: Any, y: PyTree) -> Float[Array, ""]:
 
 
 def _supports(distribution: Any, y: PyTree) -> Bool[Array, ""]:
+    """`possible`, and the dearer checks that only data typed in by a user need."""
     d = distribution
     while isinstance(d, tfd.Independent | tfd.Sample):
-        d = elementwise(d.distribution)
+        d = d.distribution
     if isinstance(d, tfd.JointDistribution):
         parts = d.sample_distributions(value=y, seed=jax.random.key(0))[0]
         checks = jax.tree.map(lambda value, part: _supports(part, value), y, parts)
         return jnp.stack(jax.tree.leaves(checks)).all()
-    if isinstance(d, tfd.Multinomial | tfd.DirichletMultinomial | tfd.OneHotCategorical):
-        return _counts(y, jnp.inf) & (y.sum(-1) == getattr(d, "total_count", 1)).all()
-    if isinstance(d, tfd.Bernoulli | tfd.ProbitBernoulli):
-        return _counts(y, 1)
-    if isinstance(d, tfd.Binomial | tfd.BetaBinomial):
-        return _counts(y, d.total_count)
     if isinstance(d, tfd.Categorical):
-        return _counts(y, d.logits_parameter().shape[-1] - 1)
+        return possible(d, y) & (y < d.logits_parameter().shape[-1]).all()
     if isinstance(d, tfd.OrderedLogistic):
-        return _counts(y, d.cutpoints.shape[-1])
-    if isinstance(d, tfd.Poisson | tfd.NegativeBinomial | tfd.Geometric | tfd.Zipf):
-        return _counts(y, jnp.inf)
-    if isinstance(d, tfd.Inflated | tfd.MixtureSameFamily):
-        inner = getattr(d, "components_distribution", None) or d.distribution
-        counted = isinstance(inner, tfd.Poisson | tfd.NegativeBinomial | tfd.Binomial)
-        return _counts(y, jnp.inf) if counted else jnp.array(True)
-    if isinstance(d, tfd.Gamma | tfd.Exponential | tfd.Chi2 | tfd.LogNormal | tfd.Weibull):
-        return (y >= 0).all()
+        return ((y >= 0) & (y % 1 == 0) & (y <= d.cutpoints.shape[-1])).all()
+    if isinstance(d, tfd.Inflated):
+        return possible(d.distribution, y) | (y == d.inflated_loc).all()
+    if any(counts(d)):
+        return possible(d, y)
     try:  # a map from the real line onto the support has no inverse outside it
         onto = d.experimental_default_event_space_bijector()
-        return jnp.array(True) if onto is None else ~jnp.isnan(onto.inverse(y)).any()
     except NotImplementedError:
-        return jnp.array(True)
-
-
-def _counts(y: Array, most: Any) -> Bool[Array, ""]:
-    return ((y >= 0) & (y <= most) & (y == jnp.round(y))).all()
+        onto = None
+    return possible(d, y) & (onto is None or ~jnp.isnan(onto.inverse(y)).any())

@@ -305,4 +305,5 @@ def _fit(
         return totals[0] + jnp.where(past, terms, 0), totals[1] + jnp.where(past, 0, terms)
 
     zeros = jnp.zeros(len(positions))
-    return thetas, prior, *jax.lax.fori_loop(span[0], span[2], add, (zeros, zeros))
+    past, new = jax.lax.fori_loop(span[0], span[2], add, (zeros, zeros))
+    return thetas, prior, past, new

@@ -20,7 +20,7 @@ from jaxdoe.search.protocol import Problem, Search
 from jaxdoe.space.factors import Continuous
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.custom import CustomUtility
-from jaxdoe.utilities.objective import Objective, replace
+from jaxdoe.utilities.objective import Objective
 
 Points = Float[np.ndarray, "points dimensions"]
 
@@ -74,6 +74,7 @@ def maximize(
     if starts is not None:
         starts = check_count("starts", starts, max(1, len(given)), MOST_STARTS)
     problem = box_problem(f, box)
+    _values(problem.objective, box.T[:1])  # so that a faulty `f` fails before a search's plan
     plan = search.plan(problem)
 
     survey_key, search_key = jax.random.split(key)
@@ -96,10 +97,7 @@ def maximize(
 def box_problem(f: Callable[..., Any], box: Float[np.ndarray, "dimensions 2"]) -> Problem:
     """A function of a vector as the problem of choosing one run."""
     space = Space({f"x{i}": Continuous(*ends) for i, ends in enumerate(box)})
-    objective = CustomUtility(_OfVector(Pure(f))).bind(space)
-    smooth = _is_differentiable(objective, box[None, :, 0])
-    traits = objective.traits._replace(differentiable=smooth)
-    return Problem(replace(objective, known=traits), space.region(1))
+    return Problem(CustomUtility(_OfVector(Pure(f))).bind(space), space.region(1))
 
 
 class _OfVector(eqx.Module):
@@ -108,28 +106,16 @@ class _OfVector(eqx.Module):
     f: Pure
 
     def __call__(self, x: Settings) -> Float[Array, ""]:
-        result = self.f(jnp.concatenate(list(x.values())))
+        try:
+            result = self.f(jnp.concatenate(list(x.values())))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "`f` must be a JAX function. Use jax.numpy in place of numpy and math, and "
+                "jnp.where in place of `if`."
+            ) from error
         if not isinstance(result, Array | np.generic | float | int) or jnp.size(result) != 1:
             raise TypeError(f"`f` must return one number, but it returned {result!r}.")
         return jnp.asarray(result, float)
-
-
-@compiled
-def _is_differentiable(objective: Objective, design: Array) -> bool:
-    """Whether JAX can take the gradient. It cannot through a `while_loop` or a callback."""
-    draws = jax.random.key(0)[None]
-    try:
-        jax.eval_shape(lambda: objective.value(design, draws))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "`f` must be a JAX function. Use jax.numpy in place of numpy and math, and jnp.where "
-            "in place of `if`."
-        ) from error
-    try:
-        jax.eval_shape(lambda: objective.gradient(design, draws))
-    except (ValueError, NotImplementedError):
-        return False
-    return True
 
 
 def _check_settled(trace: Float[np.ndarray, " sweeps"], most: int) -> None:

@@ -1,7 +1,5 @@
 """Choose the next runs of a sequential experiment, given its posterior and its past."""
 
-import dataclasses
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -11,6 +9,7 @@ from jaxdoe.models.observations import padded
 from jaxdoe.models.particles import Particles, systematic
 from jaxdoe.models.priors import Draws
 from jaxdoe.numerics.tracing import compiled
+from jaxdoe.report.result import INTERRUPTED
 from jaxdoe.run.driver import drive, judge
 from jaxdoe.search.forward_slice import ForwardSlice
 from jaxdoe.search.protocol import Problem, Search
@@ -20,6 +19,7 @@ from jaxdoe.space.starts import latin_hypercubes
 from jaxdoe.utilities.accumulated import Accumulate, Accumulated, Stack, rank
 from jaxdoe.utilities.estimate import NOT_A_NUMBER
 from jaxdoe.utilities.estimators import default_estimator
+from jaxdoe.utilities.laplace import Laplace
 from jaxdoe.utilities.objective import Objective, replace
 from jaxdoe.utilities.utility import InformationGain, ModelUtility, NegativeSquaredError
 
@@ -53,6 +53,11 @@ class Chooser:
                 raise ValueError(
                     "`local` needs a criterion of the information matrix, which "
                     f"{type(utility).__name__} is not. Use DOptimality, or leave `local` out."
+                )
+            if isinstance(utility.estimator, Laplace) and utility.estimator.importance:
+                raise ValueError(
+                    "`estimator`: Laplace importance sampling needs a density, and a sequential "
+                    "posterior is particles. Use Laplace() alone, or leave `estimator` out."
                 )
             utility.bind(space)  # for its errors
             return
@@ -118,13 +123,14 @@ class Chooser:
 
     def _bayesian(self, particles: Particles, runs: int) -> Objective:
         """The utility with the posterior as its prior, which already holds the past runs."""
-        model = replace(self.question.model, prior=as_draws(particles.thetas, particles.weights))
+        model = self.question.model.with_prior(as_draws(particles.thetas, particles.weights))
         estimator = self.utility.estimator or default_estimator(model)
         gain = isinstance(self.utility, InformationGain)
         objective = estimator.bayesian(self.question._replace(model=model), gain)
         designs = np.resize(self.pilots, (4, runs, self.pilots.shape[1]))
         self._check_defined(objective, designs)
-        return objective.tuned(designs)
+        objective = objective.tuned(designs)
+        return (objective.approximation() if objective.traits.saturated else None) or objective
 
     def _on_draws(
         self, criterion: Accumulated, particles: Particles, generator: np.random.Generator
@@ -138,7 +144,7 @@ class Chooser:
         elif len(weights) > size:
             chosen = systematic(weights, size, generator)
             thetas, weights = jax.tree.map(lambda a: a[chosen], thetas), np.full(size, 1 / size)
-        model = replace(criterion.model, prior=as_draws(thetas, weights))
+        model = criterion.model.with_prior(as_draws(thetas, weights))
         return replace(criterion, model=model, size=len(weights))
 
     def _search(
@@ -152,7 +158,7 @@ class Chooser:
     ) -> DesignArray:
         region = self.space.region(runs)
         if len(past) and not region.can_replicate:  # only then do past runs limit new ones
-            region = dataclasses.replace(self.space.region(runs, past), existing=padded(past))
+            region = replace(self.space.region(runs, past), existing=padded(past))
         plan = self.search.plan(Problem(objective, region))
         start_key, key = (as_key(int(seed)) for seed in generator.integers(2**63, size=2))
         designs = latin_hypercubes(region, start_key, min(self.starts or plan.starts, most_starts))
@@ -162,6 +168,8 @@ class Chooser:
         elif self.local and repeatable and not self.space.violations(past[-1:]):
             designs[0] = past[-1:]  # Algorithm 3, line 8
         outcome = drive(plan, region, designs, key, False)
+        if INTERRUPTED in outcome.notes:  # a suggestion is cheap, and a loop of them must stop
+            raise KeyboardInterrupt
         best, score = outcome.designs[outcome.leaders[0]], outcome.scores[outcome.leaders[0]]
         if not np.isfinite(score if len(designs) > 1 else judge(plan, best[None], key)).all():
             raise ValueError(NOT_A_NUMBER.format(where="at every run that the search tried"))

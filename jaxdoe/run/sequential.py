@@ -20,6 +20,7 @@ from jaxdoe.numerics.tracing import compiled
 from jaxdoe.run import sequential_file
 from jaxdoe.run.next_runs import Chooser, as_draws
 from jaxdoe.search.protocol import Search
+from jaxdoe.space.scheme import Scheme
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.utility import ModelUtility
 
@@ -68,10 +69,10 @@ class Sequential:
         check_type("resample", resample, bool, "False")
         if search is not None:
             check_type("search", search, Search, "ForwardSlice()")
-        if space.blocks:
+        if space.blocks or isinstance(space, Scheme):
             raise ValueError(
-                "`space` has blocks, which fix the whole design's size. Leave them out, or plan "
-                "each stage with optimize(..., existing=)."
+                "`space` has blocks or is a Scheme, and so lays out a whole design at once. Use a "
+                "plain Space, or plan each stage with optimize(..., existing=)."
             )
         starts = None if starts is None else check_count("starts", starts, most=MOST_STARTS)
         particles = check_count("particles", particles, 64, MOST_DRAWS)
@@ -79,9 +80,9 @@ class Sequential:
         model = self._question.model
         if not isinstance(model, Likelihood) or not model.independent:
             raise TypeError(
-                f"`utility` has a {type(model).__name__}, but Sequential needs a likelihood for "
+                f"`utility` has a {type(model).__name__}, but Sequential needs one likelihood for "
                 "each run on its own. Use Model, GLM or Linear; or plan each stage with optimize, "
-                "giving posterior draws as the prior."
+                "under model.with_prior(posterior(...))."
             )
         self.utility, self.space = utility, space
         self._settings: dict[str, Any] = {

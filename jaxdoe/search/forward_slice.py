@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxdoe.checks import MOST_DRAWS, check_count, check_number
 from jaxdoe.numerics.precision import epsilon
+from jaxdoe.search.gradient import why_no_gradient
 from jaxdoe.search.protocol import Algorithm, Info, Plan, Problem, Stage
 from jaxdoe.space.projection import project_run
 from jaxdoe.space.region import Design, Index, Region, Rows, Run
@@ -190,10 +191,10 @@ class ForwardSlice(Algorithm):
 
     def _shrink_rank(self, within: _Slice, key: PRNGKeyArray) -> _Point:
         """Algorithm 2, lines 5 to 42. `free` is I - JJ', and `scale` is the size of S."""
-        objective, region = within.problem
+        region = within.problem.region
         origin = within.design[within.run]
         every = _free_directions(region, origin, jnp.zeros_like(origin))
-        smooth = objective.traits.differentiable and sum(region.continuous) > 1
+        smooth = sum(region.continuous) > 1 and why_no_gradient(within.problem) is None
         least = self._tolerance(within.problem) if any(region.continuous) else _LEVEL_RESOLUTION
 
         def propose(point: _Point, scale: Scalar, free: Projector, count: int) -> Rows:
