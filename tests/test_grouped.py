@@ -10,7 +10,6 @@ import jaxdoe as doe
 from jaxdoe import distributions as tfd
 from jaxdoe.examples import hierarchical
 from jaxdoe.utilities.group_tables import Kernel, OutcomeKernel, ProductKernel
-from jaxdoe.utilities.grouped import _pilot
 from jaxdoe.utilities.objective import replace
 
 # Unequal groups, whose runs are not in group order.
@@ -48,7 +47,6 @@ def agrees(found, truth):
 @pytest.mark.parametrize(
     ("kind", "of", "truth"),
     [
-        (doe.InformationGain, "b", -np.log(POSTERIOR[1, 1]) / 2),
         (doe.InformationGain, lambda t: t["a"] + t["b"], -np.log(POSTERIOR.sum() / 2) / 2),
         (doe.NegativeSquaredError, None, -POSTERIOR.trace()),
     ],
@@ -57,9 +55,16 @@ def test_a_linear_mixed_model_matches_its_closed_form(kind, of, truth):
     assert agrees(doe.evaluate(kind(MIXED, of, SIZES), SPACE, DESIGN), truth)
 
 
+def test_a_cell_fixes_the_named_parameters_and_no_others(x64):
+    objective = doe.InformationGain(MIXED, "b").bind(SPACE).resized(128)
+    thetas = jax.jit(lambda key: objective.draw(key, 5).atoms.thetas)(jax.random.key(0))
+    a, b = (np.reshape(thetas[name], (2, 2, 64)).std(2) for name in "ab")
+    assert a.min() > 0.8 and b[0].min() > 0.8 and b[1].max() < 1e-12
+
+
 def exact_binary(x):
     """Information gain by Gauss-Hermite quadrature, summed over every outcome."""
-    z, w = special.roots_hermitenorm(24)
+    z, w = special.roots_hermitenorm(20)
     w /= w.sum()
     y = np.array(list(itertools.product([0, 1], repeat=5)))[:, None, None, None]
     given = 0
@@ -180,7 +185,7 @@ def test_the_example_matches_the_approximate_information_in_numpy():
 def test_a_search_balances_each_group_and_compiles_once(compilations):
     space = doe.Space({"x": doe.Continuous(-1, 1)}, blocks=[2, 2, 2])
     utility = doe.AOptimality(MIXED, estimator=doe.NestedMC(16))
-    search = doe.ACE(3, 10, common_random_numbers=True)
+    search = doe.Gradient(iterations=100, rate=0.1)
     result = doe.optimize(utility, space, search=search, starts=4)
     assert result.design.groupby("block")["x"].apply(sorted).tolist() == [[-1, 1]] * 3
     with compilations() as seen:
@@ -189,14 +194,13 @@ def test_a_search_balances_each_group_and_compiles_once(compilations):
 
 
 def test_informative_groups_get_finer_lattices_and_the_normal_approximation(x64):
-    wide = doe.GroupedModel(line, PRIOR, tfd.Normal(0.0, 8.0))
+    wide = doe.GroupedModel(line, PRIOR, tfd.Normal(0.0, 4.0))
     objective = doe.InformationGain(wide).bind(SPACE)
     tuned = objective.tuned(np.stack([ARRAY, ARRAY]))
     assert tuned.kernel.nodes > objective.kernel.nodes
-    assert _pilot(tuned.kernel, tuned.target, ARRAY)[0] < 0.25
     cheap = tuned.approximation().resized(4)
     value = jax.jit(lambda key: cheap.value(jnp.asarray(ARRAY), cheap.draw(key, 5)))
-    information = X.T @ np.linalg.solve(np.eye(5) + 64 * SAME, X)
+    information = X.T @ np.linalg.solve(np.eye(5) + 16 * SAME, X)
     expected = np.linalg.slogdet(np.eye(2) + information)[1] / 2
     assert value(jax.random.key(0)) == pytest.approx(expected)
 

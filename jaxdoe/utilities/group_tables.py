@@ -202,8 +202,11 @@ class OutcomeKernel(ProductKernel):
         base = self.family.log_base(jnp.asarray(y), (logits, trials)).sum(1)
         base = jnp.where((y <= trials).all(1), base, -1e4)
         logits = jnp.clip(logits, -_MOST_LOGIT, _MOST_LOGIT).astype(jnp.float32)
-        rows = jnp.column_stack([y, jnp.broadcast_to(-trials, y.shape), base]).astype(jnp.float32)
-        columns = jnp.vstack([logits, jnp.log(1 + jnp.exp(logits)), jnp.ones_like(logits[0])])
+        # As a product this sum stays apart from what follows it, so XLA vectorises the logs.
+        softplus = jnp.log(1 + jnp.exp(logits))
+        normaliser = jnp.dot(trials.astype(jnp.float32), softplus, precision="highest")
+        rows = jnp.column_stack([y, -np.ones(len(y)), base]).astype(jnp.float32)
+        columns = jnp.vstack([logits, normaliser, jnp.ones_like(normaliser)])
         chances = jnp.exp(jnp.dot(rows, columns, precision="highest"))
         return chances.reshape(len(y), self.nodes, -1)
 

@@ -84,7 +84,10 @@ class Grouped(Objective):
         if self.as_given:
             return self.size, self.inner
         if isinstance(self.kernel, OutcomeKernel):
-            return self.size, max(self.inner // 2, min(self.inner, 256))
+            return (
+                max(self.size // 2, min(self.size, 512)),
+                max(self.inner // 2, min(self.inner, 256)),
+            )
         atoms = max(2 * self.inner // self.kernel.nodes, min(self.inner, 256))
         return max(self.size // 8, min(self.size, 64)), atoms
 
