@@ -168,6 +168,19 @@ def test_the_information_is_exact_for_a_linear_mixed_model(x64):
     np.testing.assert_allclose(tried(ARRAY), expected)
 
 
+def test_the_gradient_of_the_information_matches_differences(x64):
+    objective = doe.AOptimality(BINARY).bind(SPACE).resized(8)
+    step = np.c_[[1, -2, 0.5, 3, -1], np.zeros(5)] * 1e-6
+
+    @jax.jit
+    def both(design):
+        draws = objective.draw(jax.random.key(0), 5)
+        ends = objective.values(jnp.stack([design - step, design + step]), draws)
+        return (objective.gradient(design, draws)[1] * step).sum(), (ends[1] - ends[0]) / 2
+
+    np.testing.assert_allclose(*both(ARRAY), rtol=1e-5)
+
+
 def test_the_example_matches_the_approximate_information_in_numpy():
     rng = np.random.default_rng(0)
     design = rng.uniform(-1, 1, (12, 4))

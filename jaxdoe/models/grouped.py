@@ -132,10 +132,10 @@ class Conditional(Likelihood):
     """One group's runs, which are independent given the pair `(theta, effects)`."""
 
     grouped: GroupedModel
+    prior: Prior
 
-    @property
-    def prior(self) -> Prior:
-        return _Pairs(self.grouped)
+    def __init__(self, grouped: GroupedModel) -> None:
+        self.grouped, self.prior = grouped, _Pairs(grouped)
 
     def respond(self, theta: PyTree, x: Settings) -> Any:
         return self.grouped.response(*theta, x)
@@ -145,10 +145,10 @@ class Typical(Likelihood):
     """The fixed effects' model, with the random effects known and at one ordinary value."""
 
     grouped: GroupedModel
+    prior: Prior
 
-    @property
-    def prior(self) -> Prior:
-        return self.grouped.prior
+    def __init__(self, grouped: GroupedModel) -> None:
+        self.grouped, self.prior = grouped, grouped.prior
 
     def respond(self, theta: PyTree, x: Settings) -> Any:
         pairs = _Pairs(self.grouped)

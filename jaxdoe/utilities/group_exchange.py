@@ -44,7 +44,9 @@ def candidates(
         each = (jax.nn.sigmoid(logits.astype(jnp.float32)) * trials.astype(jnp.float32))[None]
     else:
         alone = Group(rows[:, None], jnp.ones((len(rows), 1), bool), group.effects)
-        each = jax.vmap(kernel.chances, (None, Group(0, 0, None)), 1)(atoms.thetas, alone)[1:]
+        each = jax.vmap(kernel.chances, (None, Group._make([0, 0, None])), 1)(atoms.thetas, alone)[
+            1:
+        ]
     each = each.reshape(-1, *rest.shape[1:])
     joint = jnp.einsum("kma,cma->akc", rest / kernel.nodes, each, precision="highest")
     return Candidates(rest.mean(1).T + LEAST_CHANCE, joint.reshape(*joint.shape[:2], -1, len(rows)))

@@ -24,7 +24,7 @@ from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities.information import Information, Matrices, PerDraw, PriorPoints, _penalised
-from jaxdoe.utilities.objective import Designs, Held, Objective, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
 
 
 class GroupPoints(NamedTuple):
@@ -89,6 +89,34 @@ class GroupInformation(Objective):
 
     def terms(self, design: Design, draws: GroupPoints) -> Terms:
         return Terms(_penalised(*self._measure_design(design, draws)), draws.fixed.weights)
+
+    def gradient(self, design: Design, draws: GroupPoints) -> tuple[Scalar, Design]:
+        """The gradient, without differentiating the filter.
+
+        A group's matrix is the least, over regressions B, of sum(w e e') + B S^-1 B', where e is a
+        term's slope in the fixed effects less B times its slope in the random ones. So B may be
+        held at its last value.
+        """
+        members, real = self.model.members(design)
+        groups = jnp.arange(len(real)), design[members], real
+        states = jax.lax.map(lambda group: self._filter(draws, *group), groups)
+        value, pull = jax.value_and_grad(lambda m: _penalised(*self._measure(m, draws)).mean())(
+            states.information.sum(0)
+        )
+        pull += pull.swapaxes(0, 1)
+
+        def slope(item: tuple[Array, Rows, Array, Array]) -> Rows:
+            group, rows, counted, regression = item
+            (weights, slopes), back = jax.vjp(lambda r: self._fisher(draws, group, r), rows)
+            fixed, random = jnp.split(slopes, [len(pull)], axis=1)
+            news = fixed - contract(random, regression)
+            pulled = contract(news, pull)
+            by_weight = sum(jnp.unstack(news * pulled, axis=1)) / 2
+            by_slope = jnp.hstack([pulled, -contract(pulled, regression.swapaxes(0, 1))])
+            return back((by_weight, weights[:, None] * by_slope))[0] * counted[:, None]
+
+        slopes = jax.lax.map(slope, (*groups, states.confounding))
+        return value, jnp.zeros_like(design).at[members].add(slopes)
 
     def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         values, deficiency = self._measure_design(design, self.draw(key, len(design)))

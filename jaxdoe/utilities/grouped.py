@@ -125,7 +125,7 @@ class Grouped(Objective):
         return replace(self, kernel=kernel, saturated=saturated, smooth=smooth)
 
     def defined(self, designs: Designs) -> np.ndarray:
-        return np.isfinite([_pilot(self.kernel, self.target, design) for design in designs]).all(1)
+        return np.isfinite([_pilot(self.kernel, self.target, design)[0] for design in designs])
 
     def draw(self, key: PRNGKeyArray, runs: int) -> Sample:
         """The atoms and data sets of the whole prior, followed by those of each cell."""
@@ -159,8 +159,10 @@ class Grouped(Objective):
         if self.kernel.pathwise:
             return super().gradient(design, draws)
 
+        score = functools.partial(score_surrogate, log_base=None)
+
         def surrogate(design: Design) -> tuple[Scalar, Scalar]:
-            whole, cells = self._over_tables(lambda *a: score_surrogate(*a, None), design, draws)
+            whole, cells = self._over_tables(score, design, draws)
             return jax.tree.map(lambda a, b: a - b.mean(), whole, cells) if self.gain else whole
 
         slope, value = jax.grad(surrogate, has_aux=True)(design)
@@ -184,7 +186,7 @@ class Grouped(Objective):
             whole, cells = zip(tables, seen, logs, strict=True)
             if not self.gain:
                 return worth(*whole, number, self._targets(atoms))
-            given = jax.vmap(lambda *cell: worth(*cell, number, None))(*cells)
+            given = jax.vmap(worth, (0, 0, 0, None, None))(*cells, number, None)
             return worth(*whole, number, None) - given.mean(0)
 
         return map_blocks(score, rows, held.cache[1][0].size // 4)
@@ -238,7 +240,7 @@ class Grouped(Objective):
             lambda g: kernel.paired(g[0], kernel.predict(draws.atoms.thetas, g[1])), by_group
         ).sum(0)
         truth = None if self.gain else jax.vmap(self.target)(draws.atoms.thetas)
-        origin = None if truth is None else truth.mean(0)
+        origin = 0.0 if truth is None else truth.mean(0)
 
         def add(number: Index, total: Posterior) -> Posterior:
             atoms = fresh(jax.random.fold_in(key, number + 8), count, 0).atoms
