@@ -207,7 +207,7 @@ class _Reader:
         factor: Any = self.space.factors[self.names[part.column]]
         levels = [f"{v:g}" if isinstance(factor, Discrete) else str(v) for v in factor.levels]
         suffixes, matrix = _contrasts("full" if full else part.contrasts, levels)
-        found = []
+        found: list[tuple[str, tuple[int, ...]]] = []
         for suffix, values in zip(suffixes, matrix.T, strict=True):
             contrast = (part.column, tuple(values))
             if contrast not in self.contrasts:

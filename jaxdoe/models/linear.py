@@ -309,7 +309,8 @@ def _match(prior: Prior, basis: Basis) -> tuple[Prior, list[int], tuple[str, ...
                 f"`prior` has {size} coefficients, but the formula has {count}: {listing}. Give "
                 "one for each, in that order or in a dict by name."
             )
-    order, names = [], []
+    order: list[int] = []
+    names: list[Any] = []
     for name, size in parts:
         columns = known.get(formulas.spelling(str(name)))
         if columns is None:

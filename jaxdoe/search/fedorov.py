@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdoe.checks import MOST_DRAWS, MOST_RUNS, check_count, check_number
 from jaxdoe.search.exchanges import (
@@ -18,9 +18,9 @@ from jaxdoe.search.exchanges import (
 )
 from jaxdoe.search.protocol import Algorithm, Info, Plan, Problem, Search, Stage
 from jaxdoe.space.candidates import grid, packed_first, read_candidates
-from jaxdoe.space.region import Design, Index, Rows
+from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.linear import closed_form
-from jaxdoe.utilities.objective import Held, Scalar
+from jaxdoe.utilities.objective import Held, Scalar, replace
 
 # The default table's size with closed-form exchanges, and without.
 _MANY, _FEW = 8192, 256
@@ -58,7 +58,7 @@ class Fedorov(Search):
 
     def __str__(self) -> str:
         table = "None" if self.candidates is None else "<table>"
-        bare = Fedorov(**{**vars(self), "candidates": None})
+        bare = replace(self, candidates=None)
         return Search.__str__(bare).replace("(", f"(candidates={table}, ", 1)
 
     def plan(self, problem: Problem) -> Plan:
@@ -82,7 +82,7 @@ class Fedorov(Search):
 class PointExchange(Algorithm):
     """`Fedorov`, once its candidates have met the region."""
 
-    table: Rows
+    table: Float[Any, "candidates factors"]
     critical: int | None
     best_pair: bool
     sweeps: int
@@ -121,7 +121,7 @@ class PointExchange(Algorithm):
             free = ~region.clashes(held.design, jnp.arange(len(held.design)) != run, rows)
             return best_row(objective, held, run, rows, free)[:2]
 
-        def visit(held: Held, run: Index) -> tuple[Held, Scalar]:
+        def visit(held: Held, run: Index) -> tuple[Held, Scalar, replace]:
             row, gain = best(held, run)
             return objective.exchange(held, run, row), gain
 

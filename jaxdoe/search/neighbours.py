@@ -1,6 +1,6 @@
 """Every single-coordinate change to a run, listed at once so that one product scores them all."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,14 +33,14 @@ class Neighbourhood(eqx.Module):
     like the grids of Meyer and Nachtsheim (1995, 2.4), and keeps the settings round numbers.
     """
 
-    masks: Bool[Array, "options factors"]
-    options: Float[Array, "options factors"]
-    others: Float[Array, "options factors"]  # tried where the run already has the option
+    masks: Bool[Any, "options factors"]
+    options: Float[Any, "options factors"]
+    others: Float[Any, "options factors"]  # tried where the run already has the option
     directions: Float[Array, "slides factors"]  # each moves its leading factor by 1
     leads: Int[Array, " slides"]
     ladders: Float[Array, "rungs slides"]
     ends_only: Bool[Array, " factors"]
-    spares: Rows  # feasible runs from all over the region
+    spares: Float[Any, "spares factors"]  # feasible runs from all over the region
 
     @classmethod
     def of(cls, region: Region, straight: Bool[np.ndarray, " factors"]) -> "Neighbourhood":
@@ -101,13 +101,13 @@ class Neighbourhood(eqx.Module):
             travel = jnp.hstack([marks, jnp.clip(travel, back[:, None], ahead[:, None])])
             rows = (start + travel[..., None] * self.directions[:, None]).reshape(-1, len(start))
             rows = jnp.clip(rows, region.low, region.high)
-            marks = np.tile(np.arange(travel.shape[1]) < _MARKS, len(self.leads))
+            is_mark = np.tile(np.arange(travel.shape[1]) < _MARKS, len(self.leads))
             if region.predicates:
                 # Falling back towards some other run lets a stride slide along a curved edge.
                 anchor = jnp.where(jnp.array(region.continuous), spare, start)
-                rows = region.retreat(rows, jnp.where(marks[:, None], start, anchor))
+                rows = region.retreat(rows, jnp.where(is_mark[:, None], start, anchor))
             parts.append(rows)
-            marked += marks.tolist()
+            marked += is_mark.tolist()
         parts.append(region.pin(run, jnp.stack([spare, design[luck % len(design)]])))
         rows = jnp.concatenate(parts)
         allowed = (jnp.abs(rows - start) > 1e-9 * (region.high - region.low)).any(1)

@@ -83,7 +83,8 @@ def packed_first(region: Region, table: Table) -> Table:
         crowded = (apart < gap - region.tolerance * width)[:, gapped].any(1)
         return ~crowded & (apart > 1e-6 * width)[:, :settable].any(1)
 
-    free, chosen = np.ones(len(table), bool), []
+    free = np.ones(len(table), bool)
+    chosen: list[int] = []
     for run in np.asarray(region.existing):
         free &= clear(run)
     while len(chosen) < region.runs:

@@ -139,8 +139,8 @@ def feasible_pool(region: Region, corners: np.ndarray, texts: Sequence[str]) -> 
     if len(corners):
         blends = random.dirichlet(np.full(len(corners), 0.5), POOL // 2) @ corners
         seeds[::2] = np.where(region.continuous, blends, seeds[::2])
-    rows, inside = try_projections(region, seeds)
-    found = np.vstack([found, np.asarray(rows)[np.asarray(inside)]])
+    projected, inside = try_projections(region, seeds)
+    found = np.vstack([found, np.asarray(projected)[np.asarray(inside)]])
     if not len(found):
         raise ValueError(
             f"The region is empty, or too small to find: no run tried meets all of "

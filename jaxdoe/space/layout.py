@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxdoe.checks import UnknownNameError
 from jaxdoe.functions import Settings
@@ -26,7 +26,7 @@ class Columns:
     names: tuple[str, ...]
     categorical: tuple[bool, ...]
 
-    def settings(self, rows: Float[Array, "*runs factors"]) -> Settings:
+    def settings(self, rows: Float[Any, "*runs factors"]) -> Settings:
         """Turn one run, or several, into the `x` that a user's function receives."""
         x = Settings.of(self.names, rows)
         for name, categorical in zip(self.names, self.categorical, strict=True):

@@ -43,4 +43,4 @@ def without_blocks(model: Regression, target: Target) -> Target:
 
 @default_estimator.register
 def _regression_estimator(model: Regression) -> NestedMC:
-    return Conjugate() if isinstance(model.prior, StandardNormal) else NestedMC()
+    return Conjugate(None, None) if isinstance(model.prior, StandardNormal) else NestedMC()

@@ -43,7 +43,7 @@ class LeastEigenvalue(Criterion):
 class Combinations(Target):
     """Linear combinations of the targets."""
 
-    matrix: Float[Array, "combinations targets"] = eqx.field(kw_only=True)
+    matrix: Float[Any, "combinations targets"] = eqx.field(kw_only=True)
 
     @property
     def whole(self) -> bool:
@@ -63,9 +63,9 @@ class Predictions(Target):
 
     model: Likelihood = eqx.field(kw_only=True)
     columns: Columns = eqx.field(static=True, kw_only=True)
-    nodes: Float[Array, "blocks block factors"] = eqx.field(kw_only=True)
-    weights: Float[Array, "blocks block"] = eqx.field(kw_only=True)
-    counted: Float[Array, " parameters"] = eqx.field(kw_only=True)  # 0 for a nuisance parameter
+    nodes: Float[Any, "blocks block factors"] = eqx.field(kw_only=True)
+    weights: Float[Any, "blocks block"] = eqx.field(kw_only=True)
+    counted: Float[Any, " parameters"] = eqx.field(kw_only=True)  # 0 for a nuisance parameter
 
     @property
     def whole(self) -> bool:
@@ -166,7 +166,7 @@ class LOptimality(ModelUtility):
 
 def prediction_target(model: Likelihood, space: Space, index: tuple[int, ...] | None) -> Target:
     """The target whose total variance is the mean over the region of the prediction variance."""
-    counted = np.ones(len(model.labels()))
+    counted: np.ndarray = np.ones(len(model.labels()))
     if index is not None:
         counted = 1.0 * np.isin(np.arange(len(counted)), index)
     elif isinstance(model, Regression):
@@ -207,7 +207,7 @@ def moment_root(basis: Basis, space: Space) -> Float[np.ndarray, "p p"]:
         distinct, position = np.unique(np.sort(parts, 0), axis=1, return_inverse=True)
         values = atoms[distinct].prod(0) * np.sqrt(weights)
         if len(groups) == 1:  # a thin region's moments are too nearly singular to be formed
-            return np.linalg.qr(values[position].T, mode="r")
+            return np.asarray(np.linalg.qr(values[position].T, mode="r"))
         moments = moments * (values @ values.T)[np.ix_(position, position)]
     return _root(np.asarray(moments))
 
