@@ -121,7 +121,7 @@ class PointExchange(Algorithm):
             free = ~region.clashes(held.design, jnp.arange(len(held.design)) != run, rows)
             return best_row(objective, held, run, rows, free)[:2]
 
-        def visit(held: Held, run: Index) -> tuple[Held, Scalar, replace]:
+        def visit(held: Held, run: Index) -> tuple[Held, Scalar]:
             row, gain = best(held, run)
             return objective.exchange(held, run, row), gain
 
