@@ -194,6 +194,15 @@ def test_a_worn_discretisation_is_reported():
         experiment.observe(np.linspace(-1, 1, 200), np.zeros(200))
 
 
+def test_a_collapse_under_a_prior_with_no_density_is_reported():
+    def prior(key):
+        return dict(zip("ab", 100 * jax.random.normal(key, (2,)), strict=True))
+
+    experiment = doe.Sequential(doe.InformationGain(doe.Model(line, prior)), SPACE, particles=256)
+    with pytest.warns(doe.DesignWarning, match="collapsed"):
+        experiment.observe(np.linspace(-1, 1, 10), np.zeros(10))
+
+
 def test_the_support_is_checked(x64):
     @jax.jit
     def possible(y):

@@ -93,7 +93,8 @@ class Sampler:
         if not np.isfinite(positions).all():
             raise ValueError("`prior` draws NaN or infinite values. Check its parameters.")
         self.moves = self.chart.moves(positions)
-        self.varied = _distinct(positions) > 20 * _FEW  # coordinates that look continuous
+        many = 20 * _FEW if self.listed else min(20 * _FEW, count / 2)
+        self.varied = _distinct(positions) > many  # coordinates that look continuous
         self.prior = Particles(positions, self.fit(positions, self.nothing).thetas, np.log(weights))
 
     def fit(self, positions: Positions, data: Observations, first: int = 0, split: int = 0) -> Fit:
@@ -282,8 +283,10 @@ def _largest_step(log_weights: PerParticle, new: PerParticle, left: float) -> fl
     return left * float(np.exp(low))
 
 
-def _distinct(positions: Positions) -> Int[np.ndarray, " coordinates"]:
-    return 1 + (np.diff(np.sort(positions, axis=0), axis=0) > 0).sum(0)
+def _distinct(positions: Positions) -> Float[np.ndarray, " coordinates"]:
+    """How many values each coordinate effectively takes. A few heavy ones hide many light ones."""
+    copies = (np.unique(column, return_counts=True)[1] for column in positions.T)
+    return np.array([len(positions) ** 2 / (counts**2).sum() for counts in copies])
 
 
 @compiled
