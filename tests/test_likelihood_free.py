@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxdoe as doe
+from jaxdoe import core
 from jaxdoe import distributions as tfd
 from jaxdoe.examples import death
 from jaxdoe.numerics.neighbours import representatives
@@ -88,19 +89,22 @@ def test_a_rare_level_keeps_its_own_bin(x64):
         assert value == pytest.approx(special.entr([0.02, 0.98]).sum(), rel=0.1)
 
 
-def test_insh_designs_for_a_simulator():
+def test_insh_designs_for_a_simulator(x64):
     utility = doe.NegativeSquaredError(
         doe.Simulator(counts, normal_prior), of="b", estimator=doe.ABC(2000)
     )
-    result = doe.optimize(utility, LINE, 2, search=doe.INSH(8, final_draws=1024))
-    assert result.design.t.max() > 0.9
+    problem, search = (
+        core.Problem(utility.bind(LINE), LINE.region(2)),
+        doe.INSH(8, final_draws=1024),
+    )
+    assert compiled(core.solve)(search, problem, np.zeros((2, 1)), jax.random.key(0)).max() > 0.9
     with pytest.raises((TypeError, ValueError), match="gradient"):
-        doe.optimize(utility, LINE, 2, search=doe.Gradient())
+        doe.Gradient().plan(problem)
 
 
 def test_too_few_draws_kept_or_too_few_bins_are_reported(x64):
     model = doe.Simulator(line, normal_prior)
-    utility = doe.InformationGain(model, estimator=doe.ABC(500, tolerance=0))
+    utility = doe.NegativeSquaredError(model, estimator=doe.ABC(500, tolerance=0))
     with pytest.warns(doe.DesignWarning, match="keeps almost no draws"):
         objective = utility.bind(LINE).tuned(np.zeros((1, 2, 1)))
     with pytest.raises(ValueError, match="keeps no draw but"):

@@ -35,7 +35,7 @@ class _Shape(NamedTuple):
     lower: DesignArray
     upper: DesignArray
     choices: Designs | None = None
-    count: int = 2  # how many of the choices are in use
+    used: int = 2  # how many of the choices are in use
 
 
 class _Sampler(NamedTuple):
@@ -164,7 +164,7 @@ def sampling_windows(
     free = _free_columns(space, region, factors)
     objective = objective.tuned(whole[None]).resized(*sizes)
     rule = Efficiency.of(utility, space) if isinstance(utility, ModelUtility) else Efficiency(None)
-    judge = _Judge(Augmented(objective, whole[:first]) if first else objective, rule, centre)
+    judge = _Judge(Augmented(objective, region.existing) if first else objective, rule, centre)
     sampler, keys = _Sampler(region, centre), _keys(key, np.array(0))
     baseline = judge.baseline(keys[0])
     if leaders is None:

@@ -47,7 +47,7 @@ class INSHState(NamedTuple):
     """The designs to be evaluated next. The best so far is first among them."""
 
     population: Population
-    count: Int[Array, ""]  # how many slots are in use
+    used: Int[Array, ""]  # how many slots are in use
     generation: Int[Array, ""]  # the number of generations means that only the finalists are left
     stalled: Int[Array, ""]  # generations since the best design was beaten
 
@@ -245,7 +245,7 @@ class INSH(Algorithm):
             jnp.asarray(a)[jnp.minimum(state.generation, generations - 1)]
             for a in (schedule.keep, schedule.offspring, schedule.width)
         )
-        used = jnp.arange(schedule.slots) < state.count
+        used = jnp.arange(schedule.slots) < state.used
         values = worst_if_nan(self._evaluate(problem, schedule, state, draw_key), used)
 
         # Ties go to the earlier slot, and so to the best design so far.
@@ -289,10 +289,10 @@ class INSH(Algorithm):
 
                 def add_batch(number: Index, total: Array) -> Array:
                     slots = number * batch + jnp.arange(batch)
-                    designs = state.population[jnp.minimum(slots, state.count - 1)]
+                    designs = state.population[jnp.minimum(slots, state.used - 1)]
                     return total.at[slots].add(objective.values(designs, draws), mode="drop")
 
-                return jax.lax.fori_loop(0, -(-state.count // batch), add_batch, total)
+                return jax.lax.fori_loop(0, -(-state.used // batch), add_batch, total)
 
             return jax.lax.fori_loop(0, sets, add_set, jnp.zeros(schedule.slots)) / sets
 
