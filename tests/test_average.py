@@ -62,6 +62,21 @@ def test_one_family_takes_the_product_and_agrees_with_the_general_path(x64):
     np.testing.assert_allclose(*likelihoods(jax.random.key(0)), rtol=1e-9)
 
 
+def test_exchanges_agree_with_whole_designs(x64):
+    design, rows = np.array([[0.5], [2.0]]), np.array([[0.0], [1.2]])
+    objective = doe.NegativeSquaredError(BOTH, "a").bind(SPACE).tuned(design[None]).resized(64)
+
+    @jax.jit
+    def both(key):
+        held = objective.hold(jnp.asarray(design), objective.draw(key, 2))
+        held = objective.exchange(held, 1, jnp.ones(1))
+        return objective.try_rows(held, 0, rows), doe.core.Objective.try_rows(
+            objective, held, 0, rows
+        )
+
+    np.testing.assert_allclose(*both(jax.random.key(0)), rtol=1e-4)
+
+
 def test_rivals_with_different_supports():
     normal = doe.Model(lambda p, x: tfd.Normal(p * x["x"], 1.0), 1.0)
     waiting = doe.Model(lambda p, x: tfd.Exponential(p * x["x"]), 1.0)
@@ -74,7 +89,8 @@ def test_rivals_with_different_supports():
 def test_the_search_discriminates_between_count_models():
     curves = [lambda x: 1 + 4 * x, lambda x: 1 + 2 * x**2]
     models = [doe.Model(lambda p, x, f=f: tfd.Poisson(p * f(x["x"])), 1.0) for f in curves]
-    result = doe.optimize(doe.InformationGain(doe.ModelAverage(models), "model"), SPACE, 1)
+    utility = doe.InformationGain(doe.ModelAverage(models), "model")
+    result = doe.optimize(utility, SPACE, 1, search=doe.Gradient(iterations=200), starts=1)
 
     def exact(x):
         return model_gain(np.array([stats.poisson.pmf(np.arange(60), f(x)) for f in curves]) / 2)

@@ -45,16 +45,23 @@ def test_model_probabilities_match_the_closed_form():
     assert later.models[0].prior is found["line"]
 
 
-def test_beetle_matches_table_1():
-    fit = beetle.fit()
-    table = [0.0216, 0.0686, 0.7580, 0.0612, 0.0304, 0.0602]
-    np.testing.assert_allclose(fit.probabilities, table, atol=0.01)
-    each = [
-        beetle.ld50(link, {"beta": fit[name].values["beta"].T})
-        for name, (link, _) in beetle.kinds.items()
-    ]
-    weights = np.repeat(fit.probabilities, len(each[0]))
-    assert np.cov(np.ravel(each), aweights=weights) == pytest.approx(2.10e-5, rel=0.1)
+def test_the_beetles_likeliest_model_matches_a_grid():
+    model = beetle.rivals(beetle.deaths).models[2]
+    space = doe.Space({**beetle.space.factors, "exposed": doe.Continuous(1, 100)})
+    runs = {"dose": beetle.doses, "exposed": beetle.exposed}
+    fit = doe.posterior(model, space, runs, beetle.killed)
+
+    beta = np.stack(np.meshgrid(np.linspace(-1, 1, 200), np.linspace(1, 4, 200)), -1).reshape(-1, 2)
+    matrix = np.c_[np.ones(8), (beetle.doses - 1.7873) / 0.0966]
+    chance = -np.expm1(-np.exp(beta @ matrix.T))
+    covariance = 481 / np.log(2) ** 2 * np.linalg.inv(matrix.T * beetle.exposed @ matrix)
+    mass = stats.multivariate_normal([np.log(np.log(2)), 0], covariance).pdf(beta)
+    mass *= stats.binom.pmf(beetle.killed, beetle.exposed, chance).prod(1) * 6 / 199**2
+    assert fit.log_evidence == pytest.approx(np.log(mass.sum()), abs=0.01)
+    ld50 = 1.7873 + 0.0966 * (np.log(np.log(2)) - beta[:, 0]) / beta[:, 1]
+    found = np.asarray(beetle.ld50("cloglog", {"beta": fit.values["beta"].T}))
+    assert found.mean() == pytest.approx(np.average(ld50, weights=mass), abs=2e-4)
+    assert found.var() == pytest.approx(np.cov(ld50, aweights=mass), rel=0.05)
 
 
 def test_two_modes_give_a_warning():

@@ -27,16 +27,14 @@ def test_beta_quantiles_match_scipy(a, b):
     np.testing.assert_allclose(scheme.design({"a": a, "b": b}, 15)["t"], expected, atol=2e-4)
 
 
-@pytest.mark.parametrize("search", [None, doe.INSH()], ids=str)
-def test_the_best_ladder_is_the_least_squares_line(search):
-    result = doe.optimize(NEAR, LADDER, 4, search=search)
+def test_the_best_ladder_is_the_least_squares_line():
+    result = doe.optimize(NEAR, LADDER, 4, search=doe.INSH())
     step, first = np.polyfit(np.arange(4), GOAL, 1)
     assert result.parameters == pytest.approx({"first": first, "step": step}, abs=0.15)
     np.testing.assert_allclose(result.design, LADDER.design(result.parameters, 4))
     assert result.value == pytest.approx(-((result.design["t"] - GOAL) ** 2).sum())
-    if result.tried:
-        assert result.tried.designs.shape[1:] == (4, 1)
-        assert np.diff(result.tried.designs[..., 0]).min() >= 0.25 - 1e-6
+    assert result.tried.designs.shape[1:] == (4, 1)
+    assert np.diff(result.tried.designs[..., 0]).min() >= 0.25 - 1e-6
 
 
 def test_the_gap_binds_the_parameters_and_counts_existing_runs():

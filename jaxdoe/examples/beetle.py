@@ -61,8 +61,8 @@ def unit_information(link: str, order: int) -> dict[str, Any]:
     _, centre, slope = links[link]
     powers = np.vander((doses - middle) / half_range, order + 1, increasing=True)
     covariance = slope**2 / 4 * exposed.sum() * np.linalg.inv(powers.T * exposed @ powers)
-    mean = np.r_[centre, np.zeros(order)]
-    return {"beta": tfd.MultivariateNormalTriL(mean, np.linalg.cholesky(covariance))}
+    mean, root = [centre] + [0.0] * order, np.linalg.cholesky(covariance).tolist()
+    return {"beta": tfd.MultivariateNormalTriL(mean, root)}
 
 
 def rivals(response: Callable[..., Any]) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe.functions import Settings
 from jaxdoe.models.average import Indicator, ModelAverage
+from jaxdoe.models.families import Gamma
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import take
 from jaxdoe.space.region import Design, Index, Rows, Run
@@ -17,7 +18,7 @@ from jaxdoe.utilities.information import Criterion
 from jaxdoe.utilities.nested import Nested, Sample, bracket
 from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
 from jaxdoe.utilities.posterior import Posterior, summarise
-from jaxdoe.utilities.tables import Data, GeneralForm, stop
+from jaxdoe.utilities.tables import Data, GeneralForm, ProductForm, stop
 
 _TOLERANCE = 0.01  # nats
 
@@ -30,9 +31,9 @@ def _bayesian(model: ModelAverage, question: Question, gain: bool, sizes: Sizes)
             "`of` is missing: squared error under a ModelAverage needs a quantity that the models "
             "share. Name a parameter, or give a function of `theta`, or a dict with one for each."
         )
-    if gain and _about_models(target):
-        form = GeneralForm(mixed, single=False)
-        return Discrimination(form, target, question.columns, False, *sizes)
+    if _about_models(target) or not gain:
+        kind = Discrimination if gain else Moments
+        return kind(GeneralForm(mixed, single=False), target, question.columns, False, *sizes)
     return nested_objective(mixed, question._replace(model=mixed), gain, sizes)
 
 
@@ -66,7 +67,56 @@ def _about_models(target: Target) -> bool:
     return target.function is not None and isinstance(target.function.function, Indicator)
 
 
-class Discrimination(Nested):
+class Moments(Nested):
+    """A utility of the targets' posterior moments, by default minus their variance.
+
+    Every draw pays for every model, so predictions outweigh the table. An exchange therefore keeps
+    the other runs' predictions and data.
+    """
+
+    def hold(self, design: Design, draws: Sample) -> Held:
+        if not self._keeps:
+            return super().hold(design, draws)
+        x = self.columns.settings(design)
+        predicted = self.form.predict(draws.thetas, x)
+        return Held(design, draws, (predicted, self._simulate(predicted, x, draws)))
+
+    def try_rows(self, held: Held, run: Index, rows: Rows) -> Float[Array, " rows"]:
+        if not self._keeps:
+            return super().try_rows(held, run, rows)
+        draws = held.draws
+        targets = self._targets(draws.thetas)
+
+        def value(row: Run) -> Scalar:
+            design, _, (predicted, data) = self.exchange(held, run, row)
+            x = self.columns.settings(design)
+            table = self.form.table(data, predicted, x, draws.log_weights)
+            return self._utility(summarise(table, draws.log_weights, targets)).mean()
+
+        return jax.lax.map(value, rows)
+
+    def exchange(self, held: Held, run: Index, row: Run) -> Held:
+        if not self._keeps:
+            return super().exchange(held, run, row)
+        draws, (predicted, data) = held.draws, held.cache
+        new, seen = self.hold(row[None], draws._replace(noise=draws.noise[:, run][:, None])).cache
+        values, y = jax.tree.map(
+            lambda whole, one: whole.at[:, run].set(one[:, 0]),
+            (predicted.values, data.y),
+            (new.values, seen.y),
+        )
+        cache = predicted._replace(values=values), Data(y, data.centre.at[run].set(seen.centre[0]))
+        return Held(held.design.at[run].set(row), draws, cache)
+
+    @property
+    def _keeps(self) -> bool:
+        """Whether each run's data come from its own uniform numbers, and no quicker way applies."""
+        if not isinstance(self.form, ProductForm) or isinstance(self.form.family, Gamma):
+            return False
+        return self.model.independent and not self.quick
+
+
+class Discrimination(Moments):
     """Information gain about which model is true.
 
     The posterior model probabilities are the posterior mean of the models' indicators. So they
@@ -123,7 +173,10 @@ class Discrimination(Nested):
         table = self.form.table(
             self._simulate(predicted, x, draws), predicted, x, draws.log_weights
         )
-        return summarise(table, draws.log_weights, jax.vmap(self.target)(draws.thetas))
+        return summarise(table, draws.log_weights, self._targets(draws.thetas))
+
+    def _targets(self, thetas: PyTree) -> Float[Array, "draws models"]:
+        return jax.vmap(self.target)(thetas)
 
     def _utility(self, posterior: Posterior) -> Array:
         assert posterior.mean is not None
