@@ -13,6 +13,7 @@ from jaxdoe.numerics.loops import call_through_loops
 from jaxdoe.utilities.tables import ProductForm
 
 TIMES = doe.Space({"t": doe.Continuous(0, 5, min_gap=0.1)})
+KEY = jax.random.key(0)
 DESIGN = np.array([[3.0], [0.5], [1.5]])
 PRIOR = {"k": tfd.LogNormal(0.0, 0.3), "start": tfd.Normal(5.0, 1.0)}
 
@@ -48,8 +49,7 @@ def test_a_plain_solve_has_the_closed_forms_value_and_gradient(x64, kind):
         objective = kind(model).bind(TIMES).tuned(design[None]).resized(64)
         if kind is doe.InformationGain:
             assert isinstance(objective.form, ProductForm)
-        draws = jax.jit(lambda: objective.draw(jax.random.key(0), 3))()
-        return jax.jit(objective.gradient)(design, draws)
+        return jax.jit(lambda d, k: objective.gradient(d, objective.draw(k, 3)))(design, KEY)
 
     value, slope = measure(decay(), DESIGN)
     expected, expected_slope = measure(CLOSED, np.sort(DESIGN, 0))
