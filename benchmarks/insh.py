@@ -1,8 +1,10 @@
 """INSH, likelihood-free design and sampling windows."""
 
 import itertools
+import os
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import special, stats
@@ -11,6 +13,7 @@ import jaxdoe as doe
 from benchmarks.common import Table, isolated, ratio, run_r, timed
 from benchmarks.scoring import logistic_score, pk_gain, published
 from jaxdoe.examples import death, logistic, pk
+from jaxdoe.numerics.threads import worker_count
 
 DEATH_OPTIMA = {1: 0.13939, 2: 0.17106, 3: 0.18354, 4: 0.18976}
 QUICK = doe.INSH(3, draws=64, final_draws=64)
@@ -81,17 +84,25 @@ def _pk_search(search: doe.INSH) -> tuple[doe.Result, float]:
 
 
 def _pharmacokinetic(quick: bool) -> Iterator[Table]:
-    searches = {"Defaults": QUICK if quick else doe.INSH()}
-    searches |= {} if quick else {"The paper's": paper_schedule()}
+    cores = worker_count()
+    searches = {"Defaults": (doe.INSH(), 1), "The paper's": (paper_schedule(), cores)}
+    searches = {"Quick": (QUICK, cores)} if quick else searches
     design = "matrix(seq(-0.95, 0.95, length.out = 15))"
     code = f"cat(system.time(utilcomp15sig({design}, 5000))[3])"
     peer = None if quick else run_r("acebayes", code)
     rows, results = [], []
-    for name, search in searches.items():
-        (result, seconds), peak = isolated(_pk_search, search)
+    for name, (search, devices) in searches.items():
+        with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(devices)):
+            (result, seconds), peak = isolated(_pk_search, search)
         count = len(result.tried.utilities)
         row = {"Settings": name, "Gain (target 4.47)": f"{pk_gain(result.design):.3f}"}
-        row |= {"Designs": count, "Seconds": seconds, "GB": peak, "Target": "120 s"}
+        row |= {
+            "CPU devices": devices,
+            "Designs": count,
+            "Seconds": seconds,
+            "GB": peak,
+            "Target": "120 s",
+        }
         if name != "Defaults":
             row["Target"] = "50 times"
             row["Times as fast as acebayes"] = ratio(peer and peer[0] * count, seconds)
@@ -101,7 +112,7 @@ def _pharmacokinetic(quick: bool) -> Iterator[Table]:
         "Pharmacokinetic model",
         "Each is a first call, with compilation. The paper's schedule has 1,200 initial designs, "
         "60 generations of 300 and 5,000 draws. The time for acebayes is that of one evaluation "
-        "at 5,000 draws, times the number of designs.",
+        "at 5,000 draws on one core, times the number of designs.",
         rows,
     )
 
