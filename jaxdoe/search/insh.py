@@ -182,7 +182,7 @@ class INSH(Algorithm):
         region, exact = problem.region, problem.objective.traits.deterministic
         settings = region.runs * len(region.continuous)
         litter = _BROOD if exact else int(np.clip(6 * settings, _LEAST_BROOD, _BROOD))
-        usual = 120 + 6 * settings if exact else min(10 + 2 * settings, 30 + 3 * settings // 2)
+        usual = 120 + 6 * settings if exact else min(2 + 4 * max(settings, 3), 126 + settings)
         usual = min(usual, _MOST_HISTORY // (8 * settings * (litter + self.finalists)))
         count = self.generations or max([usual, 10, *self._lengths().values()])
 
