@@ -53,7 +53,7 @@ def test_a_plain_solve_has_the_closed_forms_value_and_gradient(x64, kind):
 
     value, slope = measure(decay(), DESIGN)
     expected, expected_slope = measure(CLOSED, np.sort(DESIGN, 0))
-    assert value == pytest.approx(expected, abs=2e-3)
+    np.testing.assert_allclose(value, expected, atol=2e-3)
     np.testing.assert_allclose(slope[np.argsort(DESIGN[:, 0])], expected_slope, atol=0.03)
 
 
