@@ -1,0 +1,64 @@
+"""Imports point one way."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import jaxdoe
+
+LAYERS = [
+    {"numerics"},
+    {"checks", "distributions", "functions", "html"},
+    {"space"},
+    {"models"},
+    {"utilities"},
+    {"search"},
+    {"weights"},
+    {"report"},
+    {"run"},
+    {"core"},
+    {"examples"},
+    {"cli", "__main__"},
+]
+ROOT = Path(jaxdoe.__file__).parent
+
+
+def imports():
+    """Each module's name, with the modules of the package that it imports."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
+        for p in ROOT.rglob("*.py")
+    }
+    graph = {}
+    for name, path in paths.items():
+        found = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxdoe"):
+                stem = node.module.removeprefix("jaxdoe").lstrip(".")
+                for alias in node.names:
+                    module = f"{stem}.{alias.name}".lstrip(".")
+                    found.add(module if module in paths else stem)
+        graph[name] = found - {""}
+    del graph["__init__"]
+    return graph
+
+
+def test_no_module_imports_from_a_higher_layer_and_there_is_no_cycle():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names}
+    graph = imports()
+    upward = [
+        (module, other)
+        for module, others in graph.items()
+        for other in others
+        if level[other.split(".")[0]] > level[module.split(".")[0]]
+    ]
+    assert upward == []
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_searches_know_no_model_and_examples_use_only_public_names():
+    for module, others in imports().items():
+        if module.startswith("search"):
+            assert not any(other.startswith("models") for other in others), module
+        if module.startswith("examples"):
+            assert all(other.startswith(("examples", "distributions")) for other in others), module
