@@ -63,6 +63,7 @@ class Pure:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function: Callable[..., Any] = function
+        self._last_reads: Hashable = ()
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
@@ -72,18 +73,23 @@ class Pure:
 
     def tree_flatten(self) -> tuple[tuple[Any], Hashable]:
         leaves = jax.tree.leaves(self.function)
+        if all(eqx.is_array(leaf) for leaf in leaves):  # such as half of an `eqx.partition`
+            return (self.function,), self._last_reads
         return (self.function,), tuple(_reads(f, set()) for f in leaves if not eqx.is_array(f))
 
     @classmethod
-    def tree_unflatten(cls, _: Hashable, children: tuple[Any]) -> "Pure":
-        return cls(*children)
+    def tree_unflatten(cls, reads: Hashable, children: tuple[Any]) -> "Pure":
+        pure = cls(*children)
+        pure._last_reads = reads
+        return pure
 
 
-def _names(code: types.CodeType) -> Iterable[str]:
+def global_names(code: types.CodeType) -> Iterable[str]:
+    """Every name that some code, or a function defined within it, may look up."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from global_names(constant)
 
 
 def _reads(value: Any, seen: set[int]) -> Hashable:
@@ -105,19 +111,19 @@ def _reads(value: Any, seen: set[int]) -> Hashable:
         parts = [value.__func__, value.__self__]
     elif hasattr(value, "func") and hasattr(value, "keywords"):
         parts = [value.func, value.args, value.keywords]
-    elif isinstance(value, types.ModuleType | type) or _is_library(value):
+    elif isinstance(value, types.ModuleType | type) or is_library(value):
         return None
     elif isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         scope = value.__globals__
-        parts = cells + [scope[name] for name in _names(value.__code__) if name in scope]
+        parts = cells + [scope[name] for name in global_names(value.__code__) if name in scope]
         return hash(value.__code__), tuple(_reads(part, seen) for part in parts)
     else:
         parts = list(getattr(value, "__dict__", {}).values())
     return tuple(_reads(part, seen) for part in parts)
 
 
-def _is_library(value: Any) -> bool:
+def is_library(value: Any) -> bool:
     """Whether `value` belongs to Python or an installed package, which users do not edit."""
     if isinstance(value, types.FunctionType):
         return value.__code__.co_filename.startswith(_LIBRARIES)

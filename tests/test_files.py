@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxdoe as doe
+from jaxdoe.display import summary_html
 from jaxdoe.report import cells
-from jaxdoe.report.html import result_html, summary_html
 
 SPACE = doe.Space(
     {
@@ -235,5 +235,5 @@ def test_html_escapes_every_label():
     estimate, long = doe.Estimate(4.5, 0.01), pd.DataFrame({"t": np.arange(500.0)})
     fields = dict.fromkeys(doe.Result.__dataclass_fields__, ())
     fields |= {"design": long, "estimate": estimate, "utility": bad, "seconds": 1.0}
-    page = result_html(doe.Result(**fields))
+    page = doe.Result(**fields)._repr_html_()
     assert "4.5 ± 0.01" in page and "<img" not in page and page.count("<tr") < 80

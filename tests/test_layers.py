@@ -8,7 +8,7 @@ import jaxdoe
 
 LAYERS = [
     {"numerics"},
-    {"checks", "distributions", "functions", "html"},
+    {"checks", "display", "distributions", "functions"},
     {"space"},
     {"models"},
     {"utilities"},

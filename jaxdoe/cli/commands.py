@@ -17,7 +17,7 @@ from jaxdoe.report.reader import read_table
 from jaxdoe.report.saved import load
 from jaxdoe.report.storage import make_folder, write_atomically
 from jaxdoe.run import checkpoint
-from jaxdoe.run.grid import Label, grid
+from jaxdoe.run.grid import Label, Statement, grid
 from jaxdoe.run.sweep import NOT_RUN
 from jaxdoe.run.sweep import sweep as run_sweep
 
@@ -72,7 +72,8 @@ def evaluate(options: Namespace) -> int:
     The file needs a row for each run, and a header that names the factors.
     """
     problem = read_problem(options.problem)
-    space = problem.space_for(_count_rows(options.design) if callable(problem.space) else None)
+    runs = _count_rows(options.design, problem) if callable(problem.space) else None
+    space = problem.space_for(runs)
     design = read_table(options.design, space)
     estimate = doe.evaluate(problem.utility, space, design, key=options.seed)
     print(f"{type(problem.utility).__name__}: {estimate}")
@@ -165,9 +166,12 @@ def _write_plot(result: doe.Result, utility: Any, space: Any, path: Path) -> Non
     write_atomically(path, image.getvalue())
 
 
-def _count_rows(path: Path) -> int:
+def _count_rows(path: Path, problem: Statement) -> int:
+    """The runs in a file, read by one factor that the problem's usual space has."""
+    usual = problem.space_for(problem.runs or 1)
+    first = doe.Space(dict([next(iter(usual.factors.items()))]))
     with warnings.catch_warnings(action="ignore"):  # the labels are read properly afterwards
-        return len(read_table(path))
+        return len(read_table(path, first))
 
 
 def _lists_only(path: Path, labels: list[Label]) -> bool:

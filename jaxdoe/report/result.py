@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxdoe.report.html import result_html
+from jaxdoe.display import summary_html
 from jaxdoe.report.storage import encode_table, library_versions, make_folder, plain, write_document
 from jaxdoe.utilities.estimate import Estimate
 
@@ -117,4 +117,11 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return result_html(self)
+        facts = {
+            self.utility: self.estimate,
+            "Runs": len(self.design),
+            "Starts": len(self.start_designs),
+            "Time": f"{self.seconds:.1f} s",
+            **(self.parameters or {}),
+        }
+        return summary_html("Design", facts, self.design, notes=self.notes)

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxdoe.functions import Pure, _is_library, _names
+from jaxdoe.functions import Pure, global_names, is_library
 from jaxdoe.numerics import resources
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
@@ -146,7 +146,7 @@ def _parts(value: Any) -> list[Any]:
         return [value.__name__]
     if callable(value) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
-    if callable(value) and not _is_library(value):
+    if callable(value) and not is_library(value):
         return [getattr(value, "__dict__", None), type(value).__call__]
     return [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
 
@@ -170,9 +170,9 @@ def _function(function: types.FunctionType) -> list[Any]:
     """A function among a search's settings: its code, and the values that it reads."""
     scope = function.__globals__
     held = [cell.cell_contents for cell in function.__closure__ or ()]
-    if _is_library(function):  # such as an optax optimiser, whose rate is in its closure
+    if is_library(function):  # such as an optax optimiser, whose rate is in its closure
         return [function.__qualname__, held]
-    read = [scope[name] for name in _names(function.__code__) if name in scope]
+    read = [scope[name] for name in global_names(function.__code__) if name in scope]
     defaults = function.__defaults__, function.__kwdefaults__
     return [function.__code__, defaults, held, read]
 

@@ -1,10 +1,11 @@
 """One BLAS thread for the host's many small products."""
 
-import contextlib
 import functools
 import importlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
+
+import threadpoolctl
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -15,8 +16,7 @@ def on_one_blas_thread(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        pools = _pools()
-        with pools.limit(limits=1, user_api="blas") if pools else contextlib.nullcontext():
+        with _pools().limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
 
     return wrapped
@@ -25,7 +25,4 @@ def on_one_blas_thread(function: Callable[P, R]) -> Callable[P, R]:
 @functools.cache
 def _pools() -> Any:
     importlib.import_module("scipy.linalg")  # its own BLAS must be loaded to be found
-    try:
-        return importlib.import_module("threadpoolctl").ThreadpoolController()
-    except ImportError:
-        return None
+    return threadpoolctl.ThreadpoolController()

@@ -21,7 +21,7 @@ MOST_GRID = 2**21
 _BLOCK = 1024
 
 
-def read_table(space: Space, table: Any) -> tuple[Points, Bool[np.ndarray, " rows"]]:
+def read_candidates(space: Space, table: Any) -> tuple[Points, Bool[np.ndarray, " rows"]]:
     """The feasible rows of the user's table, and which those are."""
     plain = _plain(space, table)
     if plain is not None and (inside := contains(space, plain)).all():

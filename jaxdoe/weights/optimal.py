@@ -16,7 +16,7 @@ from jaxdoe.utilities.information import Information, LogDeterminant, Trace
 from jaxdoe.utilities.utility import InformationGain, NegativeSquaredError, Utility, bind
 from jaxdoe.weights.active_set import ActiveSet
 from jaxdoe.weights.blas import on_one_blas_thread
-from jaxdoe.weights.candidates import grid, read_table
+from jaxdoe.weights.candidates import grid, read_candidates
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task, find_anchors
 from jaxdoe.weights.problem import Weighted, WeightProblem
@@ -73,7 +73,7 @@ def optimal_weights(
     if candidates is None:
         points = grid(space, problem)
     else:
-        points, inside = read_table(space, candidates)
+        points, inside = read_candidates(space, candidates)
         if init is not None:
             init = check_weights("init", _read_init(init, len(inside))[inside], len(points))
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))

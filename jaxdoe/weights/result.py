@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
+from jaxdoe.display import summary_html
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
@@ -156,3 +157,9 @@ class WeightedResult:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        notes = self.summary().splitlines()[1:3]
+        return summary_html(
+            "Weighted design", {self.utility: self.estimate}, self.design, notes=notes
+        )

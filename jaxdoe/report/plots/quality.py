@@ -132,7 +132,7 @@ def sensitivity(
         color = f"C{number + (number > 0)}"  # the second colour is the support's
         ax.plot(rows[:, column], _sensitivities(result, rows), color=color, label=label)
     if not lines:
-        rows = result._task.candidates
+        rows = space.to_array(result.candidates)
         rows = rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]]
         size = float(np.clip(5000 / len(rows), 2, 16))
         x, y = rows[:, column], _sensitivities(result, rows)

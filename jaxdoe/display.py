@@ -2,12 +2,8 @@
 
 import html
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
-
-if TYPE_CHECKING:
-    from jaxdoe.report.result import Result
 
 _MOST_ROWS = 60
 _MOST_COLUMNS = 30
@@ -34,18 +30,6 @@ def summary_html(
     ]
     # These classes keep MathJax from reading a label with dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def result_html(result: "Result") -> str:
-    """What `optimize` found: the utility, the design and what the search did."""
-    facts = {
-        result.utility: result.estimate,
-        "Runs": len(result.design),
-        "Starts": len(result.start_designs),
-        "Time": f"{result.seconds:.1f} s",
-        **(result.parameters or {}),
-    }
-    return summary_html("Design", facts, result.design, notes=result.notes)
 
 
 def _text(value: object) -> str:
