@@ -57,6 +57,7 @@ _PLANNED = {
     "utilities.laplace": "Laplace",
     "utilities.likelihood_free": "ABC",
     "utilities.linear": "",
+    "utilities.conjugate": "",
     "utilities.optimality": "EOptimality IOptimality LOptimality",
     "utilities.quadrature": "Quadrature",
     "weights.cocktail": "Cocktail",
@@ -67,3 +68,9 @@ for _module, _names in _PLANNED.items():
     if __import__("os").path.exists(f"{__path__[0]}/{_module.replace('.', '/')}.py"):
         _loaded = __import__("importlib").import_module(f"jaxdoe.{_module}")
         globals().update({n: getattr(_loaded, n) for n in _names.split() if hasattr(_loaded, n)})
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":  # on first use, since matplotlib is slow to import
+        return __import__("importlib").import_module("jaxdoe.report.plots")
+    raise AttributeError(f"module 'jaxdoe' has no attribute {name!r}")

@@ -52,7 +52,8 @@ def information(
     model: Likelihood, thetas: PyTree, x: Settings
 ) -> Float[Array, "parameters parameters draws"]:
     """A design's information matrix at each draw."""
-    at_draw = trace(lambda theta: fisher(model, theta, x), jax.tree.map(lambda a: a[0], thetas))
+    first = jax.tree.map(lambda a: a[0], thetas)
+    at_draw = trace(lambda theta: fisher(model, theta, x), first)
     weights, slopes = jax.vmap(at_draw.function)(thetas)
     draws, order = slopes.shape[:2]
     weights, slopes = weights.reshape(draws, -1), slopes.reshape(draws, order, -1)
@@ -66,8 +67,9 @@ def information(
         ]
         packed = [sum(entry) for entry in zip(*terms, strict=True)]
     elif not at_draw.sources[1]:
-        products = jnp.stack([slopes[0, i] * slopes[0, j] for i, j in pairs], 1)
-        packed = list(jnp.dot(weights, products, precision="highest").T)
+        shared = jnp.unstack(at_draw.function(first).slopes.reshape(order, -1))
+        products = jnp.stack([shared[i] * shared[j] for i, j in pairs], 1)
+        packed = list(jnp.unstack(jnp.dot(weights, products, precision="highest"), axis=1))
     else:
         return jnp.einsum("bpu,bqu->pqb", slopes * weights[:, None], slopes, precision="highest")
     entries = dict(zip(pairs, packed, strict=True))

@@ -1,7 +1,7 @@
 """Factorisations of many small symmetric matrices, with the batch on the last axis."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,11 +56,51 @@ def invert(
     return -swept, jnp.log(pivots).sum(), (pivots == ridge).any()
 
 
+@jax.custom_jvp
+def log_determinant(matrix: Float[Array, "p p batch"]) -> tuple[Array, Array]:
+    """Each matrix's log determinant and deficiency, with a closed-form derivative."""
+    log_det, _, deficiency = eliminate(matrix)
+    return log_det, deficiency
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    log_det, whitened, deficiency = eliminate(primals[0], jnp.eye(len(primals[0]))[..., None])
+    change = (gram(whitened) * tangents[0]).sum((0, 1))
+    return (log_det, deficiency), (change, jnp.zeros_like(deficiency))
+
+
+@jax.custom_jvp
+def inverse_trace(
+    matrix: Float[Array, "p p batch"], rows: Float[Array, "rows p #batch"]
+) -> tuple[Array, Array]:
+    """The trace of each K A^-1 K', and the deficiency of A, with a closed-form derivative."""
+    _, whitened, deficiency = eliminate(matrix, rows)
+    return (whitened**2).sum((0, 1)), deficiency
+
+
+@inverse_trace.defjvp
+def _inverse_trace_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Any, Any]:
+    matrix, rows = primals
+    _, whitened, deficiency = eliminate(matrix, jnp.eye(len(matrix))[..., None])
+    solved = _outer_sum(rows, gram(whitened))
+    square = gram(solved.swapaxes(0, 1))
+    change = 2 * (solved * tangents[1]).sum((0, 1)) - (square * tangents[0]).sum((0, 1))
+    return ((solved * rows).sum((0, 1)), deficiency), (change, jnp.zeros_like(deficiency))
+
+
 def gram(rows: Float[Array, "rows p batch"]) -> Float[Array, "rows rows batch"]:
     """Each batch member's rows times their transpose."""
-    if len(rows) > MOST_UNROLLED:
-        return jnp.einsum("ipb,jpb->ijb", rows, rows)
-    return functools.reduce(jnp.add, (c[:, None] * c for c in jnp.unstack(rows, axis=1)))
+    return _outer_sum(rows, rows)
+
+
+def _outer_sum(left: Float[Array, "i k #batch"], right: Float[Array, "j k batch"]) -> Array:
+    if left.shape[1] > MOST_UNROLLED:
+        return jnp.einsum("ikb,jkb->ijb", left, right, precision="highest")
+    pairs = zip(jnp.unstack(left, axis=1), jnp.unstack(right, axis=1), strict=True)
+    return functools.reduce(jnp.add, (a[:, None] * b for a, b in pairs))
 
 
 def _rounding(order: int) -> tuple[float, float]:
@@ -71,15 +111,18 @@ def _rounding(order: int) -> tuple[float, float]:
 def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
     order = len(matrix)
     relative, absolute = _rounding(order)
-    log_det = deficiency = jnp.zeros(matrix.shape[2])
-    lower = [[matrix[i, j] for j in range(i + 1)] for i in range(order)]
+    deficiency = jnp.zeros(matrix.shape[2])
+    # Unlike indexing, `unstack` has a derivative that does not pad each entry to a whole matrix.
+    lower = [list(jnp.unstack(row)) for row in jnp.unstack(matrix)]
     columns = list(jnp.unstack(rows, axis=1))
-    errors = [relative * matrix[k, k] + absolute for k in range(order)]
+    errors = [relative * lower[k][k] + absolute for k in range(order)]
+    pivots = []
     for k in range(order):
         floor = jax.lax.stop_gradient(errors[k])
         lost = lower[k][k] <= floor
         pivot = jnp.where(lost, floor, lower[k][k])
-        log_det, deficiency = log_det + jnp.log(pivot), deficiency + lost
+        pivots.append(pivot)
+        deficiency += lost
         inverse = jnp.where(lost, 0, 1) / pivot
         for i in range(k + 1, order):
             multiplier = lower[i][k] * inverse
@@ -88,7 +131,9 @@ def _unrolled(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:
             for j in range(k + 1, i + 1):
                 lower[i][j] -= multiplier * lower[j][k]
         columns[k] /= jnp.sqrt(pivot)
-    return Elimination(log_det, jnp.stack(columns, axis=1), deficiency)
+    # Logs are slow, and three pivots at their floor still have a product above zero.
+    logs = [jnp.log(functools.reduce(jnp.multiply, pivots[k : k + 3])) for k in range(0, order, 3)]
+    return Elimination(functools.reduce(jnp.add, logs), jnp.stack(columns, axis=1), deficiency)
 
 
 def _lapack(matrix: Float[Array, "p p batch"], rows: Array) -> Elimination:

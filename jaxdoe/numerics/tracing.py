@@ -1,19 +1,43 @@
 """Compiling a function, and the questions that tracing answers without running it."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
+from jaxdoe.numerics.resources import on_cpu
+
 R = TypeVar("R")
+
+# Where XLA still has its older CPU code generator, that compiles in two thirds of the time.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """`jit` with NumPy and JAX arrays as data, and everything else as part of the program."""
-    return eqx.filter_jit(function)
+    plain = eqx.filter_jit(function)
+    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> R:
+        # Only the outermost program may carry options.
+        outermost = _has_quick_options() and on_cpu() and jax.core.trace_ctx.is_top_level()
+        return (quick if outermost else plain)(*arguments, **options)
+
+    return call
+
+
+@functools.cache
+def _has_quick_options() -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile(_QUICK_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return hasattr(jax.core, "trace_ctx")
 
 
 class Traced(NamedTuple):

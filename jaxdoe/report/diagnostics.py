@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxdoe.checks import MOST_RUNS, check_count, check_type, warn
+from jaxdoe.display import summary_html
 from jaxdoe.models.fisher import fisher
 from jaxdoe.models.linear import Linear, Regression, StandardNormal
 from jaxdoe.models.model import Likelihood
@@ -74,6 +75,15 @@ class Diagnostics:
         ]
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        facts = {
+            "D-efficiency": self.d_efficiency,
+            "A-efficiency": self.a_efficiency,
+            "G-efficiency": self.g_efficiency,
+            "Average prediction variance": self.average_variance,
+        }
+        return summary_html("Diagnostics", facts, self.standard_errors.to_frame())
+
 
 @in_float64
 def diagnose(model: Likelihood, space: Space, design: Any) -> Diagnostics:
@@ -96,13 +106,13 @@ def diagnose(model: Likelihood, space: Space, design: Any) -> Diagnostics:
     names = np.array(bound.labels())
     kept = ~np.isin(np.arange(len(names)), getattr(bound, "nuisance", ()))
     ordinary = isinstance(bound, Regression) and bound.ordinary
-    theta = None if ordinary else _prior_mean(bound)
+    theta = None if ordinary else prior_mean(bound)
     roots = functools.partial(_roots, bound, space.columns, theta)
 
-    half = even = _covariance_root(roots(runs), names) * kept[:, None]
+    half = even = covariance_root(roots(runs), names) * kept[:, None]
     if isinstance(model, Linear):
         neutral = replace(model, contrasts="orthonormal", prior=StandardNormal()).bind(space)
-        even = _covariance_root(neutral.columns(runs, np)[:, None], names)
+        even = covariance_root(neutral.columns(runs, np)[:, None], names)
         even = np.delete(even, neutral.nuisance, axis=0)
     count = len(even)
     log_det = 2 * np.log(np.abs(np.diag(np.linalg.qr(even.T, mode="r")))).sum()
@@ -120,7 +130,7 @@ def diagnose(model: Likelihood, space: Space, design: Any) -> Diagnostics:
     )
 
 
-def _covariance_root(roots: np.ndarray, names: np.ndarray) -> Float[np.ndarray, "p p"]:
+def covariance_root(roots: np.ndarray, names: np.ndarray) -> Float[np.ndarray, "p p"]:
     """H, where H H' is the covariance. The information is never formed, so no precision is lost."""
     matrix = roots.reshape(-1, len(names))
     if not np.isfinite(matrix).all():
@@ -175,7 +185,9 @@ def _term_correlations(model: Likelihood, runs: DesignArray, names: np.ndarray) 
     return _cosines((matrix - matrix.mean(0)).T[varies], names[varies])
 
 
-def _roots(model: Likelihood, columns: Columns, theta: PyTree, rows: DesignArray) -> np.ndarray:
+def information_roots(
+    model: Likelihood, columns: Columns, theta: PyTree, rows: DesignArray
+) -> np.ndarray:
     if theta is None and isinstance(model, Regression):
         return model.columns(rows, np)[:, None] / np.sqrt(model.dispersion)
     batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, rows.shape[1]))
@@ -194,6 +206,6 @@ def _slopes(target: Any, theta: PyTree) -> Array:
 
 
 @compiled
-def _prior_mean(model: Likelihood) -> PyTree:
+def prior_mean(model: Likelihood) -> PyTree:
     thetas, weights = model.prior.weighted(jax.random.key(0), 2**14)
     return jax.tree.map(lambda a: jnp.tensordot(weights, a, 1), thetas)

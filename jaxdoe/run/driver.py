@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from jaxdoe.checks import check_type, warn
 from jaxdoe.numerics import resources
+from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.blocks import map_items
 from jaxdoe.numerics.threads import map_threads
 from jaxdoe.numerics.tracing import compiled
@@ -43,6 +44,7 @@ class Outcome:
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
+@on_one_blas_thread
 def drive(
     plan: Plan,
     region: Region,

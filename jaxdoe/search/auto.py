@@ -83,7 +83,7 @@ class Auto(Search):
             stage(
                 max(2, starts // 4),
                 "The best starts: more cycles, until they stopped improving",
-                cycles=8 * scale,
+                cycles=scale * np.clip(80 / region.runs, 2, 8),
                 rounds=2,
                 steps=100 * scale,
                 evict=1,
@@ -182,10 +182,7 @@ class Cycles(Algorithm):
 
         guides = [self.cheap] if self.cheap else []
         guides += [problem.objective] * self.direct
-        sized = tuple(
-            guide.resized(_MOVE_DRAWS // (1 if guide.traits.quick_exchange else 2), _MOVE_DRAWS)
-            for guide in guides
-        )
+        sized = tuple(guide.resized(_MOVE_DRAWS // 2, _MOVE_DRAWS) for guide in guides)
         # The approximation can mislead, so the utility itself guides every third later cycle.
         guide = jnp.where(self.work.evict & (state.cycle % 3 == 0), len(guides) - 1, 0)
 

@@ -95,7 +95,7 @@ def _encode(factor: Factor, column: Any, where: str) -> Float[np.ndarray, " runs
         raise ValueError(f"{where}, row {row + 1}: {given[row]} is not a finite number.")
     # Undo float32 rounding, which would put a level or a bound just outside the space.
     marks = np.array(factor.levels if isinstance(factor, Discrete) else [factor.low, factor.high])
-    nearest = marks[np.abs(values[:, None] - marks).argmin(1)]
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, values)]
     rounded = np.abs(values - nearest) <= 1e-7 * np.abs(nearest)
     if isinstance(factor, Continuous):
         rounded &= (values < factor.low) | (values > factor.high)

@@ -4,7 +4,6 @@ The posterior is exactly normal, with a covariance that the data do not affect, 
 """
 
 from jaxdoe.models.linear import Regression, StandardNormal
-from jaxdoe.models.parameters import Target
 from jaxdoe.utilities.estimators import NestedMC, Question, default_estimator, likelihood_of
 from jaxdoe.utilities.information import LogDeterminant, Trace
 from jaxdoe.utilities.normal import NormalApproximation
@@ -26,19 +25,8 @@ class Conjugate(NestedMC):
         if question.target.function is not None:
             return super().bayesian(question, gain)
         model = likelihood_of(question)
-        assert isinstance(model, Regression)
-        target, criterion = (
-            without_blocks(model, question.target),
-            LogDeterminant if gain else Trace,
-        )
+        target, criterion = question.target, LogDeterminant if gain else Trace
         return ExactlyNormal(model, target, criterion(), question.columns, 1, True)
-
-
-def without_blocks(model: Regression, target: Target) -> Target:
-    """The target, with "every parameter" taken to leave out the effects of blocks."""
-    if not (target.whole and model.nuisance):
-        return target
-    return Target(tuple(i for i in range(len(model.labels())) if i not in model.nuisance))
 
 
 @default_estimator.register

@@ -112,6 +112,12 @@ def information_objective(
     )
 
 
+def default_target(model: AbstractModel) -> Target:
+    """Every parameter, except any that the model itself added as a nuisance, such as for blocks."""
+    added = getattr(model, "nuisance", ())
+    return Target(tuple(i for i in range(len(model.labels())) if i not in added) if added else None)
+
+
 def likelihood_of(question: Question) -> Likelihood:
     """The model, if it has a likelihood."""
     if not isinstance(question.model, Likelihood):

@@ -23,7 +23,7 @@ from jaxdoe.numerics.sobol import sobol
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
-from jaxdoe.utilities.information import Information, Matrices, PerDraw, PriorPoints, _penalised
+from jaxdoe.utilities.information import Information, Matrices, PerDraw, PriorPoints, penalised
 from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
 
 
@@ -88,7 +88,7 @@ class GroupInformation(Objective):
         return GroupPoints(fixed, effects, jax.vmap(model.covariance)(hypers))
 
     def terms(self, design: Design, draws: GroupPoints) -> Terms:
-        return Terms(_penalised(*self._measure_design(design, draws)), draws.fixed.weights)
+        return Terms(penalised(*self._measure_design(design, draws)), draws.fixed.weights)
 
     def gradient(self, design: Design, draws: GroupPoints) -> tuple[Scalar, Design]:
         """The gradient, without differentiating the filter.
@@ -100,7 +100,7 @@ class GroupInformation(Objective):
         members, real = self.model.members(design)
         groups = jnp.arange(len(real)), design[members], real
         states = jax.lax.map(lambda group: self._filter(draws, *group), groups)
-        value, pull = jax.value_and_grad(lambda m: _penalised(*self._measure(m, draws)).mean())(
+        value, pull = jax.value_and_grad(lambda m: penalised(*self._measure(m, draws)).mean())(
             states.information.sum(0)
         )
         pull += pull.swapaxes(0, 1)
@@ -135,7 +135,7 @@ class GroupInformation(Objective):
         def value(row: Run) -> Array:
             terms = self._fisher(draws, group, row[None])
             after = functools.reduce(_observe, zip(*terms, strict=True), state)
-            return _penalised(*self._measure(after.information, draws)).mean()
+            return penalised(*self._measure(after.information, draws)).mean()
 
         return map_items(value, rows, 4 * others.size)
 

@@ -13,7 +13,7 @@ from jaxdoe.models.fisher import Fisher, fisher, information
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.numerics.blocks import map_blocks, map_items
-from jaxdoe.numerics.linalg import eliminate, gram
+from jaxdoe.numerics.linalg import eliminate, gram, inverse_trace, log_determinant
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
@@ -40,8 +40,10 @@ class LogDeterminant(Criterion):
     """Minus the log determinant of the covariance."""
 
     def __call__(self, matrices: Matrices, slopes: Slopes | None) -> tuple[PerDraw, PerDraw]:
-        log_det, whitened, deficiency = eliminate(matrices, slopes)
-        return log_det if slopes is None else -eliminate(gram(whitened)).log_det, deficiency
+        if slopes is None:
+            return log_determinant(matrices)
+        _, whitened, deficiency = eliminate(matrices, slopes)
+        return -log_determinant(gram(whitened))[0], deficiency
 
 
 class Trace(Criterion):
@@ -49,8 +51,8 @@ class Trace(Criterion):
 
     def __call__(self, matrices: Matrices, slopes: Slopes | None) -> tuple[PerDraw, PerDraw]:
         slopes = jnp.eye(len(matrices))[..., None] if slopes is None else slopes
-        _, whitened, deficiency = eliminate(matrices, slopes)
-        return -(whitened**2).sum((0, 1)), deficiency
+        trace, deficiency = inverse_trace(matrices, slopes)
+        return -trace, deficiency
 
 
 class PriorPoints(NamedTuple):
@@ -100,7 +102,7 @@ class Information(Objective):
         return self.criterion(matrices, slopes)
 
     def terms(self, design: Design, draws: PriorPoints) -> Terms:
-        return Terms(_penalised(*self._measure_design(design, draws)), draws.weights)
+        return Terms(penalised(*self._measure_design(design, draws)), draws.weights)
 
     def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         draws = self.draw(key, len(design))
@@ -179,14 +181,13 @@ class Information(Objective):
     def _with_each(self, base: Matrices, rows: Rows, draws: PriorPoints, sign: int = 1) -> Array:
         def value(row: Run) -> Array:
             return (
-                _penalised(*self.measure(base + sign * self._one(row, draws), draws))
-                @ draws.weights
+                penalised(*self.measure(base + sign * self._one(row, draws), draws)) @ draws.weights
             )
 
         return map_items(value, rows, 4 * base.size)
 
 
-def _penalised(values: PerDraw, deficiency: PerDraw) -> PerDraw:
+def penalised(values: PerDraw, deficiency: PerDraw) -> PerDraw:
     """Rank singular matrices below all others, and by how singular they are."""
     return values - deficiency * (_SINGULAR_PENALTY + jnp.abs(values))
 

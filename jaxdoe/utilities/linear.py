@@ -18,8 +18,7 @@ from jaxdoe.numerics.blocks import map_blocks
 from jaxdoe.numerics.linalg import invert
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Region, Rows, Run
-from jaxdoe.utilities.conjugate import without_blocks
-from jaxdoe.utilities.estimators import Question, Sizes, information_objective
+from jaxdoe.utilities.estimators import Question, Sizes, default_target, information_objective
 from jaxdoe.utilities.information import (
     Criterion,
     Information,
@@ -325,9 +324,9 @@ def _working_basis(model: Regression) -> dict[str, Any]:
 def _regression_objective(
     model: Regression, question: Question, criterion: Criterion, sizes: Sizes
 ) -> Objective:
-    target, count = without_blocks(model, question.target), len(model.labels())
+    target, count = question.target, len(model.labels())
     # The blocks' own information is fixed by their sizes.
-    rest = without_blocks(model, Target()).index
+    rest = default_target(model).index
     entire = type(target) is Target and target.function is None and target.index == rest
     if model.ordinary and target.function is None:  # the coefficients make no difference
         model = replace(model, prior=Constant(np.zeros(count)))

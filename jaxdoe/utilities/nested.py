@@ -27,7 +27,7 @@ from jaxdoe.utilities.tables import Data, Form, GeneralForm, ProductForm
 _PILOT_DRAWS = 256
 # Prior draws stop resolving the posterior once a data set's own draw takes this much of its weight.
 _MOST_OWN_WEIGHT = 0.4
-_MOST_RUN_levelsOMES = 8
+_MOST_RUN_OUTCOMES = 8
 _MOST_ROUNDING = 1e-3  # nats of float32 error in an entry of the table
 _GAIN_TOLERANCE = 0.02  # nats
 _ERROR_TOLERANCE = 0.02  # a fraction of the squared error
@@ -104,7 +104,7 @@ class Nested(Objective):
         tuned = replace(self, form=form, levels=count)
         if len(designs) == 1:  # the rest serves only a search
             return tuned
-        few = count is not None and count ** pilots[0].outputs <= _MOST_RUN_levelsOMES
+        few = count is not None and count ** pilots[0].outputs <= _MOST_RUN_OUTCOMES
         sharp = np.median([float(pilot.own_weight) for pilot in pilots]) > _MOST_OWN_WEIGHT
         return replace(
             tuned,

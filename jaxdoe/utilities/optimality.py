@@ -19,7 +19,6 @@ from jaxdoe.space.coordinates import linked
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.space import Space
 from jaxdoe.space.uniform import rule
-from jaxdoe.utilities.conjugate import without_blocks
 from jaxdoe.utilities.estimators import likelihood_of
 from jaxdoe.utilities.information import Criterion, Matrices, PerDraw, Slopes, Trace
 from jaxdoe.utilities.objective import Objective
@@ -122,7 +121,7 @@ class IOptimality(ModelUtility):
                 "IOptimality needs a model of independent runs, and `of` may only name parameters. "
                 "Use LOptimality with `of` set to a function that gives the predictions."
             )
-        target = prediction_target(model, space, chosen.index)
+        target = prediction_target(model, space, None if self.of is None else chosen.index)
         return self._estimator().information(question._replace(target=target), Trace())
 
 
@@ -150,8 +149,6 @@ class LOptimality(ModelUtility):
         if self.weights is None and self.contrasts is None:
             return self._estimator().information(question, Trace())
         model, (index, function) = question.model, (question.target.index, question.target.function)
-        if isinstance(model, Regression):
-            index = without_blocks(model, question.target).index
         names = [model.labels()[i] for i in index] if index else list(model.labels())
         if function is not None:
             count = len(jax.eval_shape(question.target, model.prior.template()))

@@ -8,7 +8,7 @@ from jaxdoe.checks import check_type
 from jaxdoe.models.model import AbstractModel
 from jaxdoe.models.parameters import Of, Target
 from jaxdoe.space.space import Space
-from jaxdoe.utilities.estimators import Estimator, Question, default_estimator
+from jaxdoe.utilities.estimators import Estimator, Question, default_estimator, default_target
 from jaxdoe.utilities.information import LogDeterminant, Trace
 from jaxdoe.utilities.objective import Objective
 
@@ -43,7 +43,8 @@ class ModelUtility(Utility):
     def question(self, space: Space) -> Question:
         """The model and the quantities of interest, settled for a space."""
         model = self.model.bind(space)
-        return Question(model, Target.read(self.of, model.labels()), space.columns)
+        target = default_target(model) if self.of is None else Target.read(self.of, model.labels())
+        return Question(model, target, space.columns)
 
     def _estimator(self) -> Estimator:
         return self.estimator or default_estimator(self.model)

@@ -9,13 +9,13 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdoe.checks import as_key, check_count, check_number, check_type, check_weights, warn
 from jaxdoe.models.model import Likelihood
+from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
 from jaxdoe.utilities.information import Information, LogDeterminant, Trace
 from jaxdoe.utilities.utility import InformationGain, NegativeSquaredError, Utility, bind
 from jaxdoe.weights.active_set import ActiveSet
-from jaxdoe.weights.blas import on_one_blas_thread
 from jaxdoe.weights.candidates import grid, read_candidates
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task, find_anchors

@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
 from jaxdoe.display import summary_html
+from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
-from jaxdoe.weights.blas import on_one_blas_thread
 from jaxdoe.weights.candidates import contains
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Task

@@ -47,14 +47,14 @@ def fraction_of_design_space(
     names = np.array(bound.labels())
     kept = ~np.isin(np.arange(len(names)), getattr(bound, "nuisance", ()))
     ordinary = isinstance(bound, Regression) and bound.ordinary
-    theta = None if ordinary else diagnostics._prior_mean(bound)
-    everywhere = diagnostics._roots(bound, space.columns, theta, uniform(space, _POINTS))
+    theta = None if ordinary else diagnostics.prior_mean(bound)
+    everywhere = diagnostics.information_roots(bound, space.columns, theta, uniform(space, _POINTS))
     curves = {}
     for name, design in designs.items() if named else [("", designs)]:
         runs, weights = read_design(design, space)
-        roots = diagnostics._roots(bound, space.columns, theta, runs)
+        roots = diagnostics.information_roots(bound, space.columns, theta, runs)
         roots = roots if weights is None else roots * np.sqrt(weights)[:, None, None]
-        half = diagnostics._covariance_root(roots, names) * kept[:, None]
+        half = diagnostics.covariance_root(roots, names) * kept[:, None]
         curves[name] = np.sort(((everywhere @ half) ** 2).sum((1, 2)))
     ax = new_axes(ax)
     for name, variances in curves.items():

@@ -1,4 +1,4 @@
-"""One BLAS thread for the host's many small products."""
+"""One BLAS thread for work made of many small products."""
 
 import functools
 import importlib
