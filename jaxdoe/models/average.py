@@ -84,7 +84,7 @@ class ModelAverage(AbstractModel):
 
     models: tuple[AbstractModel, ...]
     names: tuple[Any, ...] = eqx.field(static=True)
-    weights: Weights
+    weights: Any  # in NumPy, so that a zero can be seen outside `jit`
 
     def __init__(self, models: Any, weights: Any = None) -> None:
         check_type("models", models, Mapping | list | tuple, '{"line": line, "curve": curve}')
@@ -100,7 +100,7 @@ class ModelAverage(AbstractModel):
             weights = self._in_order("weights", weights)
         self.weights = check_weights("weights", weights, len(named))
 
-    @property
+    @property  # type: ignore[misc]
     def prior(self) -> Mixture:  # type: ignore[override]
         return Mixture(tuple(model.prior for model in self.models), self.weights)
 
@@ -144,7 +144,7 @@ class ModelAverage(AbstractModel):
                 "`models` must describe the same data, but they do not take the runs alike. Make "
                 "none of them a JointModel, or all of them, with the same `sort_by`."
             )
-        return Mixed(self)
+        return Mixed(average=self)  # type: ignore[call-arg]
 
     def _in_order(self, argument: str, given: Any) -> list[Any]:
         for name in given.keys():  # noqa: SIM118, as a Series iterates over its values
@@ -215,7 +215,7 @@ class Mixed(Likelihood):
 
     average: ModelAverage
 
-    @property
+    @property  # type: ignore[misc]
     def prior(self) -> Mixture:  # type: ignore[override]
         return self.average.prior
 

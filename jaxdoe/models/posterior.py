@@ -225,7 +225,7 @@ def _observe(model: AbstractModel, space: Space, runs: DesignArray, responses: A
             y = y.reshape(shape)[order]
         return y.reshape(wanted.shape).astype(wanted.dtype)
 
-    leaves = structure.flatten_up_to(responses)
+    leaves = structure.flatten_up_to(responses)  # type: ignore[attr-defined]
     return Observed(model, x, jax.tree.unflatten(structure, list(map(read, leaves, like))))
 
 

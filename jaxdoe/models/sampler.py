@@ -103,10 +103,10 @@ def sample(observed: Observed, chains: int, key: PRNGKeyArray) -> Fit:
     def move(latent: Latent, normal: _Normal, heat: float, steps: int) -> Latent:
         nonlocal undefined, turn
         numbers = np.array([heat, turn]), np.array([steps, random.integers(2**31)])
-        latent, accepted, strayed = _move(observed, latent, normal, key, *numbers)
+        moved, accepted, strayed = _move(observed, latent, normal, key, *numbers)
         undefined |= bool(strayed)
         turn = float(np.clip(turn * np.exp(2 * (float(accepted) - 0.35)), 1e-3, 2.0))
-        return np.asarray(latent)
+        return np.asarray(moved)
 
     heat, log_evidence, scores = 0.0, 0.0, score(latent)[1]
     if not np.isfinite(scores).any():
