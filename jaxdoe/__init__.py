@@ -1,76 +1,117 @@
-"""Optimal design of experiments on JAX. These are the public names."""
+"""Optimal design of experiments on JAX. These are the public names, with `plots`."""
 
-from importlib.metadata import version as _version
+import importlib.metadata
+from types import ModuleType
 
-from jaxdoe import core as core
-from jaxdoe import distributions as distributions
-from jaxdoe.checks import DesignWarning as DesignWarning
-from jaxdoe.models.model import Model as Model
-from jaxdoe.models.priors import Draws as Draws
-from jaxdoe.report.result import Result as Result
-from jaxdoe.run.evaluate import evaluate as evaluate
-from jaxdoe.run.optimize import optimize as optimize
-from jaxdoe.search.ace import ACE as ACE
-from jaxdoe.search.protocol import Chain as Chain
-from jaxdoe.space.factors import Categorical as Categorical
-from jaxdoe.space.factors import Continuous as Continuous
-from jaxdoe.space.factors import Discrete as Discrete
-from jaxdoe.space.space import Space as Space
-from jaxdoe.utilities.custom import CustomUtility as CustomUtility
-from jaxdoe.utilities.estimate import Estimate as Estimate
-from jaxdoe.utilities.estimators import NestedMC as NestedMC
-from jaxdoe.utilities.utility import AOptimality as AOptimality
-from jaxdoe.utilities.utility import DOptimality as DOptimality
-from jaxdoe.utilities.utility import InformationGain as InformationGain
-from jaxdoe.utilities.utility import NegativeSquaredError as NegativeSquaredError
+from jaxdoe import core, distributions
+from jaxdoe.checks import DesignWarning
+from jaxdoe.models.average import ModelAverage
+from jaxdoe.models.grouped import GroupedModel
+from jaxdoe.models.joint import JointModel
+from jaxdoe.models.linear import GLM, Linear
+from jaxdoe.models.model import Model
+from jaxdoe.models.posterior import posterior
+from jaxdoe.models.priors import Draws
+from jaxdoe.models.simulator import Simulator
+from jaxdoe.report.compare import compare
+from jaxdoe.report.diagnostics import diagnose
+from jaxdoe.report.reader import read_table
+from jaxdoe.report.result import Result
+from jaxdoe.report.run_sheet import run_sheet
+from jaxdoe.report.saved import load
+from jaxdoe.report.windows import sampling_windows
+from jaxdoe.run.devices import memory_budget
+from jaxdoe.run.evaluate import evaluate
+from jaxdoe.run.maximize import maximize
+from jaxdoe.run.optimize import optimize
+from jaxdoe.run.sequential import Sequential
+from jaxdoe.run.sweep import sweep
+from jaxdoe.search.ace import ACE
+from jaxdoe.search.auto import Auto
+from jaxdoe.search.coordinate_exchange import CoordinateExchange
+from jaxdoe.search.fedorov import Fedorov
+from jaxdoe.search.forward_slice import ForwardSlice
+from jaxdoe.search.gradient import Gradient
+from jaxdoe.search.insh import INSH
+from jaxdoe.search.protocol import Chain
+from jaxdoe.space.factors import Categorical, Continuous, Discrete
+from jaxdoe.space.maximin import latin_hypercube
+from jaxdoe.space.scheme import Scheme
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.custom import CustomUtility
+from jaxdoe.utilities.estimate import Estimate
+from jaxdoe.utilities.estimators import NestedMC
+from jaxdoe.utilities.laplace import Laplace
+from jaxdoe.utilities.likelihood_free import ABC
+from jaxdoe.utilities.optimality import EOptimality, IOptimality, LOptimality
+from jaxdoe.utilities.quadrature import Quadrature
+from jaxdoe.utilities.utility import AOptimality, DOptimality, InformationGain, NegativeSquaredError
+from jaxdoe.weights.cocktail import Cocktail
+from jaxdoe.weights.multiplicative import Multiplicative
+from jaxdoe.weights.optimal import optimal_weights
 
-__version__ = _version("jaxdoe")
+__version__ = importlib.metadata.version("jaxdoe")
 
-# Modules still being written are exported as soon as they exist.
-_PLANNED = {
-    "models.average": "ModelAverage",
-    "models.grouped": "GroupedModel",
-    "models.joint": "JointModel",
-    "models.linear": "Linear GLM",
-    "models.posterior": "posterior",
-    "models.simulator": "Simulator",
-    "report.compare": "compare",
-    "report.diagnostics": "diagnose",
-    "report.reader": "read_table",
-    "report.run_sheet": "run_sheet",
-    "report.saved": "load",
-    "report.windows": "sampling_windows",
-    "run.devices": "memory_budget",
-    "run.maximize": "maximize",
-    "run.sequential": "Sequential",
-    "run.sweep": "sweep",
-    "search.auto": "Auto",
-    "search.coordinate_exchange": "CoordinateExchange",
-    "search.fedorov": "Fedorov",
-    "search.forward_slice": "ForwardSlice",
-    "search.gradient": "Gradient",
-    "search.insh": "INSH",
-    "space.maximin": "latin_hypercube",
-    "space.scheme": "Scheme",
-    "utilities.averaged": "",
-    "utilities.grouped": "",
-    "utilities.laplace": "Laplace",
-    "utilities.likelihood_free": "ABC",
-    "utilities.linear": "",
-    "utilities.conjugate": "",
-    "utilities.optimality": "EOptimality IOptimality LOptimality",
-    "utilities.quadrature": "Quadrature",
-    "weights.cocktail": "Cocktail",
-    "weights.multiplicative": "Multiplicative",
-    "weights.optimal": "optimal_weights",
-}
-for _module, _names in _PLANNED.items():
-    if __import__("os").path.exists(f"{__path__[0]}/{_module.replace('.', '/')}.py"):
-        _loaded = __import__("importlib").import_module(f"jaxdoe.{_module}")
-        globals().update({n: getattr(_loaded, n) for n in _names.split() if hasattr(_loaded, n)})
+__all__ = [
+    "ABC",
+    "ACE",
+    "GLM",
+    "INSH",
+    "AOptimality",
+    "Auto",
+    "Categorical",
+    "Chain",
+    "Cocktail",
+    "Continuous",
+    "CoordinateExchange",
+    "CustomUtility",
+    "DOptimality",
+    "DesignWarning",
+    "Discrete",
+    "Draws",
+    "EOptimality",
+    "Estimate",
+    "Fedorov",
+    "ForwardSlice",
+    "Gradient",
+    "GroupedModel",
+    "IOptimality",
+    "InformationGain",
+    "JointModel",
+    "LOptimality",
+    "Laplace",
+    "Linear",
+    "Model",
+    "ModelAverage",
+    "Multiplicative",
+    "NegativeSquaredError",
+    "NestedMC",
+    "Quadrature",
+    "Result",
+    "Scheme",
+    "Sequential",
+    "Simulator",
+    "Space",
+    "compare",
+    "core",
+    "diagnose",
+    "distributions",
+    "evaluate",
+    "latin_hypercube",
+    "load",
+    "maximize",
+    "memory_budget",
+    "optimal_weights",
+    "optimize",
+    "posterior",
+    "read_table",
+    "run_sheet",
+    "sampling_windows",
+    "sweep",
+]
 
 
-def __getattr__(name: str) -> object:
+def __getattr__(name: str) -> ModuleType:
     if name == "plots":  # on first use, since matplotlib is slow to import
-        return __import__("importlib").import_module("jaxdoe.report.plots")
+        return importlib.import_module("jaxdoe.report.plots")
     raise AttributeError(f"module 'jaxdoe' has no attribute {name!r}")

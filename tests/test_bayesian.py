@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxdoe as doe
 from jaxdoe import distributions as tfd
-from jaxdoe.utilities.objective import replace
+from jaxdoe.numerics.modules import replace
 from jaxdoe.utilities.tables import GeneralForm, ProductForm
 
 LINE = doe.Space({"x": doe.Continuous(-1, 1)})
@@ -135,8 +135,16 @@ def test_default_closes_the_bracket_or_warns():
     estimate = doe.evaluate(utility(5.0), LINE, POINTS)
     assert estimate.upper - estimate.lower <= 0.02
     assert_matches(estimate, closed_form(doe.InformationGain, np.eye(2), 25 * np.eye(2)))
+    # Prior draws miss these posteriors, and importance sampling takes over.
+    estimate = doe.evaluate(utility(1000.0), LINE, POINTS)
+    assert estimate.upper - estimate.lower <= 0.02
+    assert_matches(estimate, closed_form(doe.InformationGain, np.eye(2), 1e6 * np.eye(2)))
+
+    def vague(key):
+        return dict(zip("ab", 1000 * jax.random.normal(key, (2,)), strict=True))
+
     with pytest.warns(doe.DesignWarning, match="could not close"):
-        doe.evaluate(utility(1000.0), LINE, POINTS)
+        doe.evaluate(doe.InformationGain(doe.Model(line, vague)), LINE, POINTS)
 
 
 @pytest.mark.parametrize("trials", [1, 3])

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 import jaxdoe as doe
 from jaxdoe import distributions as tfd
-from jaxdoe.utilities.objective import replace
+from jaxdoe.numerics.modules import replace
 
 LINE = doe.Space({"x": doe.Continuous(-1, 1)})
 

@@ -113,7 +113,7 @@ def test_a_noisy_utility_is_fixed_by_common_draws():
         return -jnp.sum((x["t"] - 0.4 - jax.random.normal(key)) ** 2)
 
     space = doe.Space({"t": doe.Continuous(0, 1)})
-    search = doe.ForwardSlice(tolerance=1e-6)
+    search = doe.ForwardSlice(tol=1e-6)
     result = doe.optimize(doe.CustomUtility(noisy), space, 2, search=search)
     np.testing.assert_allclose(result.design["t"], 0.4, atol=0.1)
     assert (result.trace.groupby("start")["value"].diff().dropna() >= -1e-12).all()

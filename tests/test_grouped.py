@@ -9,8 +9,8 @@ from scipy import special, stats
 import jaxdoe as doe
 from jaxdoe import distributions as tfd
 from jaxdoe.examples import hierarchical
+from jaxdoe.numerics.modules import replace
 from jaxdoe.utilities.group_tables import Kernel, OutcomeKernel, ProductKernel
-from jaxdoe.utilities.objective import replace
 
 # Unequal groups, whose runs are not in group order.
 SPACE = doe.Space({"x": doe.Continuous(-1, 1)}, blocks=[3, 2])

@@ -34,7 +34,7 @@ def by_generation(tried):
 
 
 def test_defaults_land_exactly_on_bounds_and_stop_early(compilations):
-    search, utility = doe.INSH(patience=25, tolerance=1e-6), doe.CustomUtility(closeness)
+    search, utility = doe.INSH(patience=25, tol=1e-6), doe.CustomUtility(closeness)
     result = doe.optimize(utility, LINE, 3, search=search)
     assert result.design.t[[0, 2]].tolist() == [0, 10]
     assert result.design.t[1] == pytest.approx(3, abs=0.01)

@@ -107,6 +107,33 @@ def test_evaluate_warns_of_an_infeasible_design():
         doe.evaluate(utility(), SPACE, [0.0, 9.0])
 
 
+def test_weights_are_never_taken_for_runs():
+    weighted = {"t": [0.0, 2.0], "weight": [0.9, 0.1]}
+    for call in (
+        lambda: doe.evaluate(utility(), SPACE, weighted),
+        lambda: doe.compare(utility(), SPACE, {"weighted": weighted}),
+        lambda: doe.sampling_windows(utility(), SPACE, weighted),
+        lambda: doe.diagnose(utility().model, SPACE, weighted),
+        lambda: doe.optimize(utility(), SPACE, init=weighted),
+        lambda: doe.optimize(utility(), SPACE, 2, existing=weighted),
+    ):
+        with pytest.raises(ValueError, match="has weights, not runs"):
+            call()
+    measured = doe.evaluate(utility(), SPACE, {"t": [0.0, 2.0], "weight": [71.5, 64.0]})
+    assert measured == doe.evaluate(utility(), SPACE, [0.0, 2.0])
+
+
+def test_ctrl_c_in_the_final_estimate_keeps_the_design(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys.modules["jaxdoe.run.optimize"], "settle", interrupt)
+    with pytest.warns(doe.DesignWarning, match="final estimate was interrupted"):
+        result = doe.optimize(utility(), SPACE, 2, search=LIGHT, starts=3)
+    assert result.interrupted and np.isnan(result.value)
+    np.testing.assert_allclose(result.design.t, [0, 2], atol=0.3)
+
+
 @pytest.mark.parametrize("wide", [False, True])
 def test_core_runs_under_jit_and_vmap(wide):
     problem = doe.core.prepare(utility(), SPACE, 2)

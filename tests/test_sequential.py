@@ -11,8 +11,8 @@ from scipy import stats
 import jaxdoe as doe
 from jaxdoe import distributions as tfd
 from jaxdoe.models.observations import observed_log_density
+from jaxdoe.numerics.modules import replace
 from jaxdoe.utilities.accumulated import Accumulate
-from jaxdoe.utilities.objective import replace
 
 SAMPLE = Path(__file__).parent / "samples" / "sequential-1.json"
 SPACE = doe.Space({"x": doe.Continuous(-1, 1)})

@@ -20,6 +20,7 @@ from jaxdoe.run import checkpoint
 from jaxdoe.run.grid import Label, Statement, grid
 from jaxdoe.run.sweep import NOT_RUN
 from jaxdoe.run.sweep import sweep as run_sweep
+from jaxdoe.space.layout import WEIGHT
 
 INTERRUPTED_STATUS = 130
 _DESIGN, _PLOT, _TABLE = "design.csv", "design.png", "sweep.csv"
@@ -74,7 +75,10 @@ def evaluate(options: Namespace) -> int:
     problem = read_problem(options.problem)
     runs = _count_rows(options.design, problem) if callable(problem.space) else None
     space = problem.space_for(runs)
-    design = read_table(options.design, space)
+    try:  # so that a weighted design is refused, and not taken for an exact one
+        design = read_table(options.design, space, columns=[WEIGHT])
+    except ValueError:
+        design = read_table(options.design, space)
     estimate = doe.evaluate(problem.utility, space, design, key=options.seed)
     print(f"{type(problem.utility).__name__}: {estimate}")
     return 0

@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxdoe.checks import UnknownNameError, check_type, check_weights
 from jaxdoe.functions import Pure, Settings
 from jaxdoe.models.families import Family, Values
-from jaxdoe.models.model import AbstractModel, Likelihood, changed
+from jaxdoe.models.model import AbstractModel, Likelihood
 from jaxdoe.models.parameters import Labels, Of, Target
 from jaxdoe.models.priors import Prior, Weights, choose
 from jaxdoe.models.support import counts, possible
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.space import Space
 
@@ -114,10 +115,10 @@ class ModelAverage(AbstractModel):
         by_name = dict(zip(getattr(prior, "names", self.names), range(len(prior.parts))))  # noqa: B905
         order = self._in_order("prior", by_name)
         models = (m.with_prior(prior.parts[i]) for m, i in zip(self.models, order, strict=True))
-        return changed(self, models=tuple(models), weights=prior.weights[order])
+        return replace(self, models=tuple(models), weights=prior.weights[order])
 
     def bind(self, space: Space) -> Self:
-        return changed(self, models=tuple(model.bind(space) for model in self.models))
+        return replace(self, models=tuple(model.bind(space) for model in self.models))
 
     def labels(self) -> Labels:
         """Every name that any of the models has."""

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
+from jaxdoe.models.densities import from_uniform, independent_parts
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten, unflatten
-from jaxdoe.models.priors import independent_parts
 from jaxdoe.numerics.linalg import MOST_UNROLLED
 from jaxdoe.numerics.precision import cast
 from jaxdoe.numerics.tracing import trace
@@ -187,11 +187,13 @@ def _by_quantiles(rebuild: Callable[[Array], Any], vector: Array) -> Array | Non
     d = rebuild(vector)
     if d.event_shape.rank or d.reparameterization_type != tfd.FULLY_REPARAMETERIZED:
         return None
+    if isinstance(d, tfd.Beta):  # its outer quantiles round to 0 and 1, and its divergence is exact
+        return None
     nodes, weights = np.polynomial.legendre.leggauss(_QUANTILE_NODES // 2)
     z = 3 * np.r_[-1 - nodes, 1 + nodes]
     weights = np.tile(weights, 2) * np.exp(-(z**2) / 2)
     shape = (-1,) + (1,) * d.batch_shape.rank
-    y = d.quantile(jax.scipy.special.ndtr(z).reshape(shape))
+    y = from_uniform(d, jax.scipy.special.ndtr(z).reshape(shape))
     return _expected_square(rebuild, vector, y, (weights / weights.sum()).reshape(shape))
 
 

@@ -12,9 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxdoe.checks import check_type
 from jaxdoe.functions import Pure, Settings
+from jaxdoe.models.densities import elementwise
 from jaxdoe.models.model import AbstractModel, Likelihood
 from jaxdoe.models.parameters import flatten
-from jaxdoe.models.priors import Prior, Product, Sampled, as_prior, elementwise, take
+from jaxdoe.models.priors import Prior, Product, Sampled, as_prior, take
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import call_widest
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design
@@ -78,9 +80,7 @@ class GroupedModel(AbstractModel):
                 "`space` has no groups, and a GroupedModel needs them. Give their sizes, as in "
                 "Space(factors, blocks=[6, 6, 6])."
             )
-        bound = object.__new__(type(self))
-        vars(bound).update(vars(self), sizes=space.blocks, dimension=_dimension(self))
-        return bound
+        return replace(self, sizes=space.blocks, dimension=_dimension(self))
 
     def given(self, hyper: PyTree) -> Prior:
         """The distribution of one group's effects at one draw of the hyperparameters."""

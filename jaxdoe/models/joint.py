@@ -10,7 +10,8 @@ from jaxtyping import PyTree
 
 from jaxdoe.checks import UnknownNameError, check_type
 from jaxdoe.functions import Settings
-from jaxdoe.models.model import Model, changed
+from jaxdoe.models.model import Model
+from jaxdoe.numerics.modules import replace
 from jaxdoe.space.layout import BLOCK
 from jaxdoe.space.space import Space
 
@@ -53,7 +54,7 @@ class JointModel(Model):
             names = [name for name in space.factors if name.lower() in _TIME_NAMES]
             names += [name for name, f in space.factors.items() if getattr(f, "min_gap", 0)]
         first = [BLOCK] * bool(space.blocks)
-        return changed(self, ordering=(*first, names[0]) if names and self.sort_by else ())
+        return replace(self, ordering=(*first, names[0]) if names and self.sort_by else ())
 
     def sorted_by(self) -> tuple[str, ...]:
         return self.ordering

@@ -21,6 +21,7 @@ from jaxdoe.models.basis import Basis
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten
 from jaxdoe.models.priors import Constant, Prior, Product, as_prior
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.sobol import normal_quantile
 from jaxdoe.numerics.tracing import compiled
@@ -105,14 +106,14 @@ class Regression(Likelihood):
         if isinstance(self.trials, str):
             _check_trials(self.trials, space)
         prior, order, names = _match(self.prior, basis)
-        basis = _changed(
+        basis = replace(
             basis,
             names=tuple(basis.names[i] for i in order),
             terms=tuple(basis.terms[i] for i in order),
             products=basis.products[:, order],
         )
         added = blocks and not formulas.mentions_blocks(self.formula)
-        return _changed(
+        return replace(
             self,
             prior=prior,
             basis=basis,
@@ -249,12 +250,6 @@ class GLM(Regression):
             raise ValueError(f"`trials` is for the binomial family, not {self.kind}. Leave it out.")
         if dispersion != 1 and self.kind in ("binomial", "poisson"):
             raise ValueError(f"`dispersion` is always 1 for the {self.kind} family. Leave it out.")
-
-
-def _changed(module: Any, **changes: Any) -> Any:
-    copy = object.__new__(type(module))
-    vars(copy).update({**vars(module), **changes})
-    return copy
 
 
 def _family(family: str, link: str | None) -> tuple[str, str]:

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,15 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxdoe import distributions as tfd
 from jaxdoe.checks import check_type
 from jaxdoe.functions import Pure, Settings
+from jaxdoe.models.densities import elementwise, log_density
 from jaxdoe.models.families import Family, Values, family_of
 from jaxdoe.models.parameters import labels
-from jaxdoe.models.priors import Prior, as_prior, elementwise, log_density
+from jaxdoe.models.priors import Prior, as_prior
 from jaxdoe.numerics.loops import call_through_loops
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import call_widest
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.space import Space
-
-M = TypeVar("M")
 
 
 class AbstractModel(eqx.Module):
@@ -42,7 +42,7 @@ class AbstractModel(eqx.Module):
 
     def with_prior(self, prior: Any) -> Self:
         """The same model under another prior, such as the result of `posterior`."""
-        return changed(self, prior=as_prior(prior))
+        return replace(self, prior=as_prior(prior))
 
     def sorted_by(self) -> tuple[str, ...]:
         """The factors by which a bound model sorts the runs before it looks at them."""
@@ -51,13 +51,6 @@ class AbstractModel(eqx.Module):
     def advice(self) -> str:
         """Any causes of a NaN that are peculiar to this kind of model, to follow the usual ones."""
         return ""
-
-
-def changed(module: M, **changes: Any) -> M:
-    """A copy of a module with some fields changed, static ones included."""
-    copy = object.__new__(type(module))
-    vars(copy).update({**vars(module), **changes})
-    return copy
 
 
 @contextlib.contextmanager

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdoe import distributions as tfd
 from jaxdoe.checks import UnknownNameError
+from jaxdoe.models.densities import log_density
 from jaxdoe.models.model import Likelihood
-from jaxdoe.models.priors import log_density
 from jaxdoe.models.support import counts, possible
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxdoe import distributions as tfd
 from jaxdoe.checks import check_weights
 from jaxdoe.functions import Parameters, Pure
+from jaxdoe.models.densities import elementwise, from_uniform, independent_parts, log_density
 from jaxdoe.numerics.precision import call_widest, cast
 from jaxdoe.numerics.sobol import normal_quantile, sobol
 
@@ -194,7 +195,7 @@ class Transformed(Sampled):
         distribution = elementwise(self.distribution)
         if _is_gaussian(distribution):
             return _colour(distribution, normal_quantile(unit))
-        return call_widest(lambda d, u: d.quantile(u), distribution, unit)
+        return call_widest(from_uniform, distribution, unit)
 
     def from_normal(self, latent: Float[Array, " dimension"]) -> PyTree:
         distribution = elementwise(self.distribution)
@@ -294,29 +295,6 @@ def as_prior(prior: Any, argument: str = "prior") -> Prior:
     )
 
 
-def elementwise(distribution: Any) -> Any:
-    """The distribution inside any wrappers that only declare its parts independent."""
-    while isinstance(distribution, tfd.Independent):
-        distribution = distribution.distribution
-    return distribution
-
-
-def independent_parts(distribution: Any) -> list[Any] | None:
-    """A distribution's independent parts, or `None` for a joint one whose parts are dependent."""
-    if not isinstance(distribution, tfd.JointDistribution):
-        return [elementwise(distribution)]
-    parts = jax.tree.leaves(distribution.model, is_leaf=lambda d: isinstance(d, tfd.Distribution))
-    inner = [independent_parts(p) if isinstance(p, tfd.Distribution) else None for p in parts]
-    return [part for group in inner for part in group or ()] if all(inner) else None
-
-
-def log_density(distribution: Any, value: PyTree) -> Float[Array, ""]:
-    """The log density of one draw, summed over any batch of independent outputs."""
-    joint = isinstance(distribution, tfd.JointDistribution)
-    parts = distribution.log_prob_parts(value) if joint else distribution.log_prob(value)
-    return jnp.stack([part.sum() for part in jax.tree.leaves(parts)]).sum()
-
-
 def take(batch: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda a: jnp.asarray(a)[index], batch)
@@ -346,7 +324,7 @@ def _has_quantile(distribution: Any) -> bool:
     if inner.event_shape.rank:
         return False
     try:
-        jax.eval_shape(lambda: inner.quantile(0.5))
+        jax.eval_shape(lambda: from_uniform(inner, jnp.asarray(0.5, inner.dtype)))
     except NotImplementedError:
         return False
     return inner.reparameterization_type == tfd.FULLY_REPARAMETERIZED

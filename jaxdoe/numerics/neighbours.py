@@ -28,9 +28,9 @@ def representatives(columns: Float32[Array, "numbers points"]) -> Int[Array, " p
 
 def within(
     centres: Float32[Array, "numbers centres"],
-    points: Float32[Array, "numbers *points"],
+    points: Float32[Array, "numbers ..."],
     radius: Array,
-) -> Bool[Array, "centres *points"]:
+) -> Bool[Array, "centres ..."]:
     """Whether each point's absolute differences from each centre total at most `radius`."""
     centres = jnp.expand_dims(centres, tuple(range(2, points.ndim + 1)))
     if len(points) > _MOST_UNROLLED:

@@ -14,13 +14,13 @@ from jaxdoe.numerics.resources import on_cpu
 R = TypeVar("R")
 
 # Where XLA still has its older CPU code generator, that compiles in two thirds of the time.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """`jit` with NumPy and JAX arrays as data, and everything else as part of the program."""
-    plain = eqx.filter_jit(function)
-    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)
+    jit: Any = eqx.filter_jit  # its type hints leave out the options that it passes on
+    plain, quick = jit(function), jit(function, compiler_options=_QUICK_OPTIONS)
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> R:

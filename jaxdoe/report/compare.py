@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.checks import MOST_RUNS, UnknownNameError, as_key, check_count, check_type, warn
+from jaxdoe.checks import UnknownNameError, as_key, check_type
+from jaxdoe.models.average import ModelAverage
+from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
-from jaxdoe.report.result import Result
-from jaxdoe.space.space import DesignArray, Space
-from jaxdoe.utilities.estimate import NOT_A_NUMBER, replicates, settled_replicates, summarise
+from jaxdoe.space.space import Space
+from jaxdoe.utilities.estimate import NOT_A_NUMBER
+from jaxdoe.utilities.settle import settle
 from jaxdoe.utilities.utility import DOptimality, ModelUtility, Utility, bind
 
 Values = Float[np.ndarray, "*shape"]
@@ -23,7 +25,7 @@ Values = Float[np.ndarray, "*shape"]
 class Efficiency:
     """How a model's utility becomes an efficiency: the exponential of a difference in `scale`."""
 
-    order: int | None  # for a log determinant, the number of quantities of interest
+    order: float | None  # for a log determinant, the number of quantities of interest
 
     @classmethod
     def of(cls, utility: ModelUtility, space: Space) -> "Efficiency":
@@ -31,6 +33,8 @@ class Efficiency:
         if not isinstance(utility, DOptimality):
             return cls(None)
         model, target, _ = utility.question(space)
+        if isinstance(model, ModelAverage) and target.whole:  # so that twice the runs score 2
+            return cls(float(model.weights @ [len(member.labels()) for member in model.models]))
         if target.function is None:
             return cls(len(target.index or model.labels()))
         return cls(jax.eval_shape(target, model.prior.template()).size)
@@ -48,11 +52,12 @@ class Efficiency:
     def definition(self, baseline: float) -> str:
         """The formula, in words."""
         if self.order:
-            return f"exp((value - baseline's value) / {self.order})"
+            return f"exp((value - baseline's value) / {self.order:g})"
         return "value / baseline's value" if baseline > 0 else "baseline's value / value"
 
 
 @in_float64
+@reporting_failed_solves()
 def compare(
     utility: Utility,
     space: Space,
@@ -91,19 +96,13 @@ def compare(
     if baseline is not None and baseline not in designs:
         raise UnknownNameError("design", baseline, designs, "`baseline`")
     names = list(designs)
-    arrays = [_read(space, name, design) for name, design in designs.items()]
-    tuned = [objective.tuned(runs[None]) for runs in arrays]
-    settled = [settled_replicates(o, runs, key) for o, runs in zip(tuned, arrays, strict=True)]
-    # Inner draws are common too only if every design has as many.
-    most = max(effort for _, effort in settled)
-    results = [
-        found if effort == most else replicates(o, runs, key, most)
-        for o, runs, (found, effort) in zip(tuned, arrays, settled, strict=True)
-    ]
+    arrays = [space.to_runs(d, f"designs[{name!r}]", judge=True) for name, d in designs.items()]
+    settled = settle(objective, arrays, key)
+    results = settled.results
     for name, found in zip(names, results, strict=True):
         if np.isnan(found).any():
             raise ValueError(NOT_A_NUMBER.format(where=f"for the design {name!r}"))
-    estimates = [dataclasses.asdict(summarise(o, r)) for o, r in zip(tuned, results, strict=True)]
+    estimates = list(map(dataclasses.asdict, settled.estimates()))
     index = pd.Index(names, name="design", tupleize_cols=False)
     table = pd.DataFrame(estimates, index, dtype=float).dropna(axis=1, how="all")
     table.insert(0, "runs", [len(runs) for runs in arrays])
@@ -137,12 +136,3 @@ def compare(
         table["efficiency_stderr"] = np.where(efficiency == 0, 0, errors)
         table.attrs["efficiency"] = rule.definition(values[base])
     return table
-
-
-def _read(space: Space, name: Hashable, design: Any) -> DesignArray:
-    argument = f"designs[{name!r}]"
-    runs = space.to_array(design.design if isinstance(design, Result) else design, argument)
-    check_count(f"len({argument})", len(runs), most=MOST_RUNS)
-    if violations := space.violations(runs):
-        warn(f"`{argument}` lies outside the space: {'; '.join(violations)}.")
-    return runs

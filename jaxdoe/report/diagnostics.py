@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from jaxdoe.checks import MOST_RUNS, check_count, check_type, warn
+from jaxdoe.checks import check_type
 from jaxdoe.display import summary_html
 from jaxdoe.models.fisher import fisher
 from jaxdoe.models.linear import Linear, Regression, StandardNormal
 from jaxdoe.models.model import Likelihood
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.candidates import grid
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.space import DesignArray, Space
 from jaxdoe.utilities.estimate import NOT_A_NUMBER
-from jaxdoe.utilities.objective import replace
 from jaxdoe.utilities.optimality import prediction_target
 
 # For some runs, the rows whose outer products add up to each one's information.
@@ -98,16 +98,13 @@ def diagnose(model: Likelihood, space: Space, design: Any) -> Diagnostics:
     check_type("space", space, Space, 'Space({"a": Continuous(0, 1)})')
     if not model.independent:
         raise TypeError("`model` must have independent runs. Use `evaluate` for any other.")
-    runs = space.to_array(design)
-    check_count("len(design)", len(runs), most=MOST_RUNS)
-    if violations := space.violations(runs):
-        warn(f"`design` lies outside the space: {'; '.join(violations)}.")
+    runs = space.to_runs(design, judge=True)
     bound: Any = model.bind(space)
     names = np.array(bound.labels())
     kept = ~np.isin(np.arange(len(names)), getattr(bound, "nuisance", ()))
     ordinary = isinstance(bound, Regression) and bound.ordinary
     theta = None if ordinary else prior_mean(bound)
-    roots = functools.partial(_roots, bound, space.columns, theta)
+    roots = functools.partial(information_roots, bound, space.columns, theta)
 
     half = even = covariance_root(roots(runs), names) * kept[:, None]
     if isinstance(model, Linear):

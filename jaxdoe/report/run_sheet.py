@@ -47,13 +47,7 @@ def run_sheet(
     """
     check_type("space", space, Space, 'Space({"t": Continuous(0, 24)})')
     check_type("path", path, str | os.PathLike | None, '"runs.csv"')
-    if not isinstance(design, pd.DataFrame):
-        design = getattr(design, "design", design)
-    if isinstance(design, pd.DataFrame) and "weight" in design and "weight" not in space.factors:
-        raise ValueError(
-            "`design` has weights, not runs. Call `.round(runs)` on it, or drop its `weight`."
-        )
-    runs, names = space.to_array(design), list(space.factors)
+    runs, names = space.to_runs(design), list(space.factors)
     if violations := space.violations(runs, whole=False):
         warn(f"`design` lies outside the space: {'; '.join(violations)}.")
     ascending = [BLOCK] * bool(space.blocks) + _sampling_times(space, sort_by)

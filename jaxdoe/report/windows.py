@@ -10,6 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxdoe.checks import MOST_DRAWS, UnknownNameError, as_key, check_count, check_number
+from jaxdoe.display import summary_html
+from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.threads import map_threads
 from jaxdoe.numerics.tracing import compiled
@@ -99,8 +101,17 @@ class Windows:
             + self.limits.to_string(index=False, max_rows=60)
         )
 
+    def _repr_html_(self) -> str:
+        facts = {
+            "Mean efficiency": f"{self.mean_efficiency:.2%} ± {self.stderr:.2%}",
+            "Worst found": f"{self.worst_efficiency:.2%}",
+            "Efficiency is": self.definition,
+        }
+        return summary_html("Sampling windows", facts, self.limits)
+
 
 @in_float64
+@reporting_failed_solves()
 def sampling_windows(
     utility: Utility,
     space: Space,
@@ -143,7 +154,7 @@ def sampling_windows(
         key: An int or a JAX key.
     """
     objective, key = bind(utility, space), as_key(key)
-    whole = space.to_array(design.design if isinstance(design, Result) else design)
+    whole = space.to_runs(design)
     tried = design.tried if isinstance(design, Result) else None
     if leaders is not None and tried is None:
         raise ValueError(

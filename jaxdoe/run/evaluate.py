@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from jaxdoe.checks import MOST_RUNS, as_key, check_count, warn
+from jaxdoe.checks import as_key
 from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.run.prepare import explaining_nan
 from jaxdoe.space.space import Space
-from jaxdoe.utilities.estimate import Estimate, estimate
+from jaxdoe.utilities.estimate import Estimate
+from jaxdoe.utilities.settle import settle
 from jaxdoe.utilities.utility import Utility, bind
 
 
@@ -19,13 +20,10 @@ def evaluate(utility: Utility, space: Space, design: Any, *, key: Any = 0) -> Es
     Args:
         utility: What to estimate.
         space: The factors. A design that breaks its limits is evaluated, with a warning.
-        design: A DataFrame, a dict of columns, or an array with a row per run.
+        design: A result, a DataFrame, a dict of columns, or an array with a row per run.
         key: An int or a JAX key.
     """
     objective, key = bind(utility, space), as_key(key)
-    runs = space.to_array(design)
-    check_count("len(design)", len(runs), most=MOST_RUNS)
-    if violations := space.violations(runs):
-        warn(f"`design` lies outside the space: {'; '.join(violations)}.")
+    runs = space.to_runs(design, judge=True)
     with explaining_nan(utility, space):
-        return estimate(objective.tuned(runs[None]), runs, key)
+        return settle(objective, [runs], key).estimates()[0]

@@ -14,6 +14,7 @@ from jaxdoe.checks import MOST_STARTS, as_key, check_count, check_type, warn
 from jaxdoe.functions import Pure, Settings
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.tracing import compiled
+from jaxdoe.report.result import INTERRUPTED
 from jaxdoe.run.driver import drive
 from jaxdoe.search.forward_slice import ForwardSlice
 from jaxdoe.search.protocol import Problem, Search
@@ -80,6 +81,8 @@ def maximize(
     survey_key, search_key = jax.random.split(key)
     points = _starts(problem.objective, box, given, starts or len(given) or plan.starts, survey_key)
     outcome = drive(plan, problem.region, points[:, None], search_key, progress)
+    if INTERRUPTED in outcome.notes:  # a `Maximum` has no way to say that it is unfinished
+        raise KeyboardInterrupt
     # Searches that accept a worse point now and then must not end below where they began.
     found = np.vstack([outcome.designs[:, 0], points])
     values = _values(problem.objective, found)

@@ -8,6 +8,7 @@ from jaxdoe.checks import MOST_STARTS, as_key
 from jaxdoe.models.observations import padded
 from jaxdoe.models.particles import Particles, systematic
 from jaxdoe.models.priors import Draws
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.report.result import INTERRUPTED
 from jaxdoe.run.driver import drive, judge
@@ -20,12 +21,12 @@ from jaxdoe.utilities.accumulated import Accumulate, Accumulated, Stack, rank
 from jaxdoe.utilities.estimate import NOT_A_NUMBER
 from jaxdoe.utilities.estimators import default_estimator
 from jaxdoe.utilities.laplace import Laplace
-from jaxdoe.utilities.objective import Objective, replace
+from jaxdoe.utilities.objective import Objective
 from jaxdoe.utilities.utility import InformationGain, ModelUtility, NegativeSquaredError
 
 _CRITERION_DRAWS = 256  # posterior draws behind a criterion of the information matrix
 _PILOT_RUNS = 256
-_SEARCH = ForwardSlice(tolerance=1e-4, patience=3, draws=1024)
+_SEARCH = ForwardSlice(tol=1e-4, patience=3, draws=1024)
 _STARTS = 6
 _BEGIN_STARTS, _PASSES = 1, 2
 _RIDGE = 1e-6  # of a typical run's information, which ranks designs that are short of full rank

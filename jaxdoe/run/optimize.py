@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxdoe.checks import MOST_STARTS, as_key, check_count, check_type
+from jaxdoe.checks import MOST_STARTS, as_key, check_count, check_type, warn
 from jaxdoe.models.model import reporting_failed_solves
 from jaxdoe.numerics.precision import in_float64
-from jaxdoe.report.result import Result, Tried
+from jaxdoe.report.result import INTERRUPTED, Result, Tried
 from jaxdoe.run.driver import Outcome, Record, drive, judge
 from jaxdoe.run.prepare import explaining_nan, prepare, starting_designs
 from jaxdoe.search.auto import Auto
 from jaxdoe.search.protocol import Plan, Search
+from jaxdoe.space.layout import table_of
 from jaxdoe.space.scheme import Scheme
 from jaxdoe.space.space import Space
-from jaxdoe.utilities.estimate import settled_replicates, summarise
+from jaxdoe.utilities.estimate import Estimate
 from jaxdoe.utilities.expanded import Expanded
-from jaxdoe.utilities.objective import Designs
+from jaxdoe.utilities.objective import Designs, Objective
+from jaxdoe.utilities.settle import settle
 from jaxdoe.utilities.utility import ModelUtility, Utility, bind
 
 
@@ -63,7 +65,7 @@ def optimize(
     earlier = (
         np.zeros((0, len(space.factors)))
         if existing is None
-        else space.to_array(existing, "existing")
+        else space.to_runs(existing, "existing")
     )
     if isinstance(space, Scheme):
         runs = _count_runs(space, runs, [], earlier)
@@ -98,16 +100,12 @@ def optimize(
     )
     if violations := space.violations(design, len(earlier)):
         raise RuntimeError(f"{search} ended on an infeasible design: {'; '.join(violations)}.")
-    objective = objective.tuned(design[None])
-    results, _ = settled_replicates(objective, design, final_key)
-    if np.isneginf(results[:, 0]).any():
-        raise ValueError(
-            f"The best design found with {runs} runs is singular, or has a utility of minus "
-            "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower "
-            "prior."
-        )
-    with explaining_nan(utility, space):
-        result = summarise(objective, results)
+    try:
+        with explaining_nan(utility, space):
+            result = _final_estimate(objective, design, final_key)
+    except KeyboardInterrupt:
+        warn("The final estimate was interrupted. Pass the design to `evaluate` for its utility.")
+        result, notes = Estimate(np.nan, np.nan), list(dict.fromkeys([*notes, INTERRUPTED]))
     return Result(
         design=space.to_frame(design),
         estimate=result,
@@ -120,8 +118,20 @@ def optimize(
         notes=tuple(notes),
         key=tuple(np.asarray(jax.random.key_data(key)).tolist()),
         seconds=time.perf_counter() - began,
+        settings={"space": repr(space), "runs": runs, "starts": len(designs)},
         parameters=space.chosen(best) if isinstance(space, Scheme) else None,
     )
+
+
+def _final_estimate(objective: Objective, design: np.ndarray, key: PRNGKeyArray) -> Estimate:
+    settled = settle(objective, [design], key)
+    if np.isneginf(settled.results[0][:, 0]).any():
+        raise ValueError(
+            f"The best design found with {len(design)} runs is singular, or has a utility of minus "
+            "infinity, at some draws of the prior. Use more `runs`, a wider space or a narrower "
+            "prior."
+        )
+    return settled.estimates()[0]
 
 
 def _model_order(utility: Utility, space: Space) -> Callable[[np.ndarray], np.ndarray]:
@@ -150,11 +160,12 @@ def _read_points(scheme: Scheme, init: Any, runs: int, earlier: np.ndarray) -> l
 def _read_init(space: Space, init: Any, earlier: np.ndarray) -> list[np.ndarray]:
     if init is None:
         return []
+    init = table_of(init)
     listed = isinstance(init, list | tuple) and all(
-        isinstance(d, pd.DataFrame | Mapping) for d in init
+        isinstance(table_of(d), pd.DataFrame | Mapping) for d in init
     )
     several = listed or (not isinstance(init, pd.DataFrame | Mapping) and np.ndim(init) == 3)
-    designs = [space.to_array(design, "init") for design in (init if several else [init])]
+    designs = [space.to_runs(design, "init") for design in (init if several else [init])]
     for design in designs:
         if violations := space.violations(np.vstack([earlier, design]), len(earlier)):
             raise ValueError(

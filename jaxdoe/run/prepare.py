@@ -34,7 +34,7 @@ def prepare(utility: Utility, space: Space, runs: int, *, existing: Any = None) 
     over its parameters, and `problem.objective.expansion` turns a solution into runs.
     """
     objective = bind(utility, space)
-    earlier = None if existing is None else space.to_array(existing, "existing")
+    earlier = None if existing is None else space.to_runs(existing, "existing")
     region = space.region(runs, earlier)
     count = min(32, max(2, _PILOT_RUNS // runs))
     if isinstance(space, Scheme):

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from jaxdoe.checks import MOST_DRAWS, MOST_RUNS, MOST_STARTS, as_key, check_count, check_type, warn
+from jaxdoe.display import summary_html
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import Observations, read_responses, unpack_responses
 from jaxdoe.models.parameters import Of, Target, labels
@@ -216,6 +217,10 @@ class Sequential:
             f"Sequential {type(self.utility).__name__}: {runs} run{'s' * (runs != 1)} observed\n"
             f"{self.summary().to_string(max_rows=60)}"
         )
+
+    def _repr_html_(self) -> str:
+        facts = {"Utility": type(self.utility).__name__, "Runs observed": len(self._data.runs)}
+        return summary_html("Sequential experiment", facts, self.summary())
 
     def _generator(self, stream: int, runs: int) -> np.random.Generator:
         """Random numbers that depend only on the key and on how far the experiment has come."""

@@ -91,7 +91,7 @@ class Auto(Search):
         ]
         if obstacle is None:
             stages.append(
-                stage(2, "The best two: a longer gradient polish", steps=500 * scale, rate=0.01)
+                stage(2, "The leaders: a longer gradient polish", steps=500 * scale, rate=0.01)
             )
         stages.append(
             stage(1, "Near replicates merged, and near bounds met, at no cost", rounds=1, tidy=1)

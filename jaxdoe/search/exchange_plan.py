@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
+from jaxdoe.numerics.modules import replace
 from jaxdoe.search.neighbours import Neighbourhood
 from jaxdoe.search.protocol import Plan, Problem, Stage
 from jaxdoe.search.restarts import Restarts
 from jaxdoe.utilities.information import LogDeterminant, Trace
 from jaxdoe.utilities.linear import RankTwo
-from jaxdoe.utilities.objective import Augmented, Objective, replace
+from jaxdoe.utilities.objective import Augmented, Objective
 
 _STARTS = 2
 # Visits to runs, in each start: for each coordinate of the design, and at the least and the most.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdoe.checks import MOST_DRAWS, MOST_RUNS, check_count, check_number
+from jaxdoe.numerics.modules import replace
 from jaxdoe.search.exchanges import (
     ExchangeState,
     best_row,
@@ -20,7 +21,7 @@ from jaxdoe.search.protocol import Algorithm, Info, Plan, Problem, Search, Stage
 from jaxdoe.space.candidates import grid, packed_first, read_candidates
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.linear import closed_form
-from jaxdoe.utilities.objective import Held, Scalar, replace
+from jaxdoe.utilities.objective import Held, Scalar
 
 # The default table's size with closed-form exchanges, and without.
 _MANY, _FEW = 8192, 256

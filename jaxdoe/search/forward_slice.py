@@ -88,7 +88,7 @@ class ForwardSlice(Algorithm):
     utility, and otherwise 4.
 
     Args:
-        tolerance: A sweep is quiet if it gains no more than this fraction of the objective
+        tol: A sweep is quiet if it gains no more than this fraction of the objective
             (epsilon). A slice is given up once it has shrunk to this fraction of the space. The
             default is 1e-9 for one run of a deterministic utility, and otherwise 1e-4.
         patience: Stop after this many quiet sweeps in a row. The paper stops after one. The
@@ -102,7 +102,7 @@ class ForwardSlice(Algorithm):
         draws: The Monte Carlo size of a noisy utility. Each start keeps one set of draws.
     """
 
-    tolerance: float | None = None
+    tol: float | None = None
     patience: int | None = None
     sweeps: int | None = None
     candidates: int = 8
@@ -111,8 +111,8 @@ class ForwardSlice(Algorithm):
     draws: int = 1024
 
     def __check_init__(self) -> None:
-        if self.tolerance is not None:
-            check_number("tolerance", self.tolerance, 1e-16, 0.5)
+        if self.tol is not None:
+            check_number("tol", self.tol, 1e-16, 0.5)
         if self.patience is not None:
             check_count("patience", self.patience, 1, 100_000)
         if self.sweeps is not None:
@@ -163,7 +163,7 @@ class ForwardSlice(Algorithm):
         return state.quiet >= (self.patience or (10 if problem.region.runs == 1 else 3))
 
     def _tolerance(self, problem: Problem) -> float:
-        return max(self.tolerance or (1e-9 if _is_plain(problem) else 1e-4), 4 * epsilon())
+        return max(self.tol or (1e-9 if _is_plain(problem) else 1e-4), 4 * epsilon())
 
     def _shrink_interval(self, within: _Slice, key: PRNGKeyArray) -> _Point:
         """Algorithm 1, lines 5 to 19: cut the interval at each rejected proposal."""

@@ -83,7 +83,7 @@ class INSH(Algorithm):
             function `(x, width, key)` that takes a dict of columns and returns the changed ones.
             It is truncated too.
         patience: Stop once the best design has stood for this many generations.
-        tolerance: A gain in utility that is too small to count for `patience`.
+        tol: A gain in utility that is too small to count for `patience`.
         finalists: How many leaders of the last generation are reassessed on fresh draws.
         final_draws: The Monte Carlo size for that.
         assessments: Sets of `final_draws` over which the finalists are compared.
@@ -99,7 +99,7 @@ class INSH(Algorithm):
     carry: bool
     kernel: str | Pure
     patience: int | None
-    tolerance: float
+    tol: float
     finalists: int
     final_draws: int | None
     assessments: int
@@ -117,7 +117,7 @@ class INSH(Algorithm):
         carry: bool = True,
         kernel: str | Callable[..., Any] = "sticky",
         patience: int | None = None,
-        tolerance: float = 0.0,
+        tol: float = 0.0,
         finalists: int = 20,
         final_draws: int | None = None,
         assessments: int = 2,
@@ -141,7 +141,7 @@ class INSH(Algorithm):
             )
         self.kernel = Pure(kernel) if callable(kernel) else kernel
         self.patience = optional(check_count, "patience", patience, 1)
-        self.tolerance = check_number("tolerance", tolerance, 0)
+        self.tol = check_number("tol", tol, 0)
         self.finalists = check_count("finalists", finalists, 1, 10_000)
         self.final_draws = optional(check_count, "final_draws", final_draws, 2, MOST_DRAWS)
         self.assessments = check_count("assessments", assessments, 1, 1000)
@@ -251,7 +251,7 @@ class INSH(Algorithm):
         # Ties go to the earlier slot, and so to the best design so far.
         best, order = jax.lax.top_k(values, schedule.leaders)
         leaders, fit = state.population[order], best > -jnp.inf
-        stalled = jnp.where(best[0] - values[0] > self.tolerance, 0, state.stalled + 1)
+        stalled = jnp.where(best[0] - values[0] > self.tol, 0, state.stalled + 1)
         generation = state.generation + 1
         if self.patience is not None:
             generation = jnp.maximum(generation, generations * (stalled >= self.patience))

@@ -13,6 +13,7 @@ from jaxdoe.functions import Settings
 from jaxdoe.space.factors import Categorical, Continuous, Discrete, Factor
 
 BLOCK = "block"
+WEIGHT = "weight"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +66,19 @@ def to_array(
             f"`{argument}` has columns of length {sorted(lengths)}. Give one value per run in each."
         )
     return np.stack(columns, axis=1)
+
+
+def table_of(design: Any) -> Any:
+    """The design itself, or that of a result."""
+    return design if isinstance(design, pd.DataFrame) else getattr(design, "design", design)
+
+
+def weights_of(factors: Mapping[str, Factor], design: Any) -> Float[np.ndarray, " runs"] | None:
+    """A weighted design's weights. They total 1, as a measurement of that name would not."""
+    if not isinstance(design, pd.DataFrame | Mapping) or WEIGHT in factors or WEIGHT not in design:
+        return None
+    weights = np.asarray(pd.to_numeric(np.ravel(design[WEIGHT]), "coerce"), float)
+    return weights if abs(weights.sum() - 1) < 0.02 else None
 
 
 def _name_columns(names: list[str], design: Any, argument: str) -> dict[str, np.ndarray]:

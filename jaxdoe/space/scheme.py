@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_number, check_type, warn
 from jaxdoe.functions import Parameters, Pure
+from jaxdoe.numerics.beta import beta_quantile
 from jaxdoe.numerics.precision import call_widest, in_float64
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.factors import Continuous, Factor
@@ -304,16 +305,5 @@ def _same_in_every_run(parameters: Parameters, runs: int) -> dict[str, Array]:
 def _beta_quantiles(
     factor: str, ends: Sequence[Any], parameters: Parameters, runs: int
 ) -> dict[str, Array]:
-    """Right to about 1e-6 of the range, from a table of the distribution of the logit.
-
-    TFP's own Beta quantile takes minutes to compile within a search, and can miss its root.
-    """
-    a, b, grid = parameters["a"], parameters["b"], np.linspace(-8, 8, 4096)
-    centre, scale = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
-    middles = (grid[1:] + grid[:-1]) / 2
-    logit = centre + scale * np.sinh(middles)
-    log_mass = a * logit - (a + b) * jax.nn.softplus(logit) + np.log(np.cosh(middles))
-    totals = jnp.pad(jnp.cumsum(jax.nn.softmax(log_mass)), (1, 0))
-    places = jnp.interp(np.arange(1, runs + 1) / (runs + 1), totals, grid)
-    unit = jax.nn.sigmoid(centre + scale * jnp.sinh(places))
+    unit = beta_quantile(np.arange(1, runs + 1) / (runs + 1), parameters["a"], parameters["b"])
     return {factor: ends[0] + (ends[1] - ends[0]) * unit}

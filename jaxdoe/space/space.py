@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_type
+from jaxdoe.checks import MOST_RUNS, UnknownNameError, check_count, check_type, warn
 from jaxdoe.functions import Pure
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.tracing import trace
@@ -19,7 +19,7 @@ from jaxdoe.space.constraints import Expression, Inequality, parse
 from jaxdoe.space.coordinates import coordinates, with_jumps
 from jaxdoe.space.factors import Categorical, Continuous, Factor, codes
 from jaxdoe.space.interior import contained, excesses, feasible_pool, tighten
-from jaxdoe.space.layout import BLOCK, Columns, to_array, to_frame
+from jaxdoe.space.layout import BLOCK, Columns, table_of, to_array, to_frame, weights_of
 from jaxdoe.space.region import Region
 
 DesignArray = Float[np.ndarray, "runs factors"]
@@ -97,6 +97,20 @@ class Space:
             return to_array(self.factors, design, argument)
         rows = to_array(self._settable, design, argument)
         return np.c_[rows, self._block_labels(len(rows), np.zeros(0))]
+
+    def to_runs(self, design: Any, argument: str = "design", *, judge: bool = False) -> DesignArray:
+        """`to_array` for an exact design or a result. With `judge`, an infeasible one warns."""
+        design = table_of(design)
+        if weights_of(self.factors, design) is not None:
+            raise ValueError(
+                f"`{argument}` has weights, not runs. Call `.round(runs)` on the result of "
+                "`optimal_weights`, or drop the `weight` column to count each point once."
+            )
+        runs = self.to_array(design, argument)
+        check_count(f"len({argument})", len(runs), most=MOST_RUNS)
+        if judge and (violations := self.violations(runs)):
+            warn(f"`{argument}` lies outside the space: {'; '.join(violations)}.")
+        return runs
 
     def to_frame(self, design: Float[Any, "runs factors"]) -> pd.DataFrame:
         """A design array as a table, in the user's units and labels."""

@@ -12,12 +12,13 @@ from jaxdoe.models.fisher import fisher, information
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import padded
 from jaxdoe.numerics.linalg import eliminate, gram
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Rows
 from jaxdoe.utilities.estimators import Estimator, Question, likelihood_of
 from jaxdoe.utilities.information import Criterion, Information, LogDeterminant, PriorPoints
-from jaxdoe.utilities.objective import Objective, Terms, Traits, replace
+from jaxdoe.utilities.objective import Objective, Terms, Traits
 
 Stack = Float[np.ndarray, "draws parameters parameters"]
 

@@ -12,11 +12,12 @@ from jaxdoe.models.average import Indicator, ModelAverage
 from jaxdoe.models.families import Gamma
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import take
+from jaxdoe.numerics.modules import replace
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities.estimators import Question, Sizes, information_objective, nested_objective
 from jaxdoe.utilities.information import Criterion
 from jaxdoe.utilities.nested import Nested, Sample, bracket
-from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits
 from jaxdoe.utilities.posterior import Posterior, summarise
 from jaxdoe.utilities.tables import Data, GeneralForm, ProductForm, stop
 

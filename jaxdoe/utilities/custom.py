@@ -12,12 +12,13 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxdoe.checks import MOST_DRAWS, check_count, check_type
 from jaxdoe.functions import Pure
 from jaxdoe.numerics.blocks import map_items
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import call_widest
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimators import DEFAULT_DRAWS
-from jaxdoe.utilities.objective import Designs, Objective, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Objective, Terms, Traits
 from jaxdoe.utilities.utility import Utility
 
 

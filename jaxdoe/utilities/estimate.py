@@ -16,7 +16,6 @@ from jaxdoe.utilities.objective import Objective
 # Quasi-random draws and a shared inner sample both break the usual formula for a standard error,
 # so the outer draws are split into replicates that have nothing in common.
 REPLICATES = 16
-MOST_EFFORT = 32
 
 NOT_A_NUMBER = (
     "The model or utility gives NaN {where}. Look for a log, root or division at an invalid value, "
@@ -59,28 +58,6 @@ def replicates(
     return np.concatenate(results)
 
 
-def settled_replicates(
-    objective: Objective, design: np.ndarray, key: PRNGKeyArray
-) -> tuple[Float[np.ndarray, "replicates 3"], int]:
-    """Replicates at an effort that closes the bracket, if one does, and that effort."""
-    effort = 1
-    while True:
-        results = replicates(objective, design, key, effort)
-        value, lower, upper = results.mean(0)
-        tolerance = objective.tolerance(value)
-        if (
-            not tolerance
-            or objective.fixed
-            or effort == MOST_EFFORT
-            or not upper - lower > tolerance
-        ):
-            return results, effort
-        if not upper - lower < MOST_EFFORT**2 * tolerance:
-            return results, effort  # no affordable effort would close it
-        # The width falls about as one over the number of inner draws.
-        effort = min(MOST_EFFORT, math.ceil(1.5 * effort * (upper - lower) / tolerance))
-
-
 def summarise(objective: Objective, results: Float[np.ndarray, "replicates 3"]) -> Estimate:
     """Pool replicates. A NaN is an error; a singular design or an open bracket is a warning."""
     if np.isnan(results).any():
@@ -96,18 +73,16 @@ def summarise(objective: Objective, results: Float[np.ndarray, "replicates 3"]) 
     tolerance = objective.tolerance(value)
     if tolerance is None:
         return Estimate(value, stderr)
+    if len(results) == 1:  # a fixed rule has no noise, but it has the error that its bounds show
+        stderr = (upper - lower) / 2
     if upper - lower > tolerance and not objective.fixed:
         warn(
             f"The inner draws could not close the bracket: the utility lies between {lower:.4g} "
             f"and {upper:.4g}. The experiment is very informative relative to the prior. Use "
-            "estimator=Laplace(importance=64), or NestedMC with a larger `inner`."
+            "NestedMC with a larger `inner`, or a criterion such as DOptimality. A prior of "
+            "continuous TFP distributions also allows importance sampling."
         )
     return Estimate(value, stderr, min(lower, value), max(upper, value))
-
-
-def estimate(objective: Objective, design: np.ndarray, key: PRNGKeyArray) -> Estimate:
-    """Estimate one design's utility for a report."""
-    return summarise(objective, settled_replicates(objective, design, key)[0])
 
 
 @compiled

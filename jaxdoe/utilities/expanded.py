@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxdoe.numerics.modules import replace
 from jaxdoe.space.region import Index
 from jaxdoe.space.scheme import Expansion, Point
-from jaxdoe.utilities.objective import Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.objective import Objective, Scalar, Terms, Traits
 
 
 class Expanded(Objective):

@@ -18,13 +18,14 @@ from jaxdoe.models.fisher import Fisher, fisher
 from jaxdoe.models.grouped import Conditional, GroupedModel
 from jaxdoe.models.priors import take
 from jaxdoe.numerics.blocks import map_blocks, map_items
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.products import contract
 from jaxdoe.numerics.sobol import sobol
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities.information import Information, Matrices, PerDraw, PriorPoints, penalised
-from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits
 
 
 class GroupPoints(NamedTuple):

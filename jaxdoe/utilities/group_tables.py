@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxdoe.models.densities import log_density
 from jaxdoe.models.families import Family, Values
 from jaxdoe.models.grouped import Conditional, GroupedModel
-from jaxdoe.models.priors import log_density, take
+from jaxdoe.models.priors import take
 from jaxdoe.numerics.quadrature import lattice
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.layout import Columns

@@ -20,6 +20,7 @@ from jaxdoe.models.grouped import Conditional, GroupedModel, Typical
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import Prior, take
 from jaxdoe.numerics.blocks import map_blocks, map_items
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities.estimators import Question, Sizes, information_objective, nested_objective
@@ -38,7 +39,7 @@ from jaxdoe.utilities.group_tables import Atoms, Kernel, OutcomeKernel, Predicte
 from jaxdoe.utilities.information import Criterion, Information
 from jaxdoe.utilities.nested import bracket
 from jaxdoe.utilities.normal import has_information, normal_approximation
-from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits
 from jaxdoe.utilities.posterior import Posterior, Targets, score_surrogate, summarise
 from jaxdoe.utilities.tables import Table
 

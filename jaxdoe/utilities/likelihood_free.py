@@ -16,6 +16,7 @@ from jaxdoe.models.parameters import Target, flatten
 from jaxdoe.models.priors import Prior
 from jaxdoe.models.simulator import Simulator
 from jaxdoe.numerics.blocks import block_size, map_items
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.neighbours import representatives, within
 from jaxdoe.numerics.precision import call_widest
 from jaxdoe.numerics.tracing import compiled
@@ -23,7 +24,7 @@ from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.estimators import Estimator, Question, default_estimator
 from jaxdoe.utilities.information import Criterion
-from jaxdoe.utilities.objective import Designs, Objective, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Objective, Terms, Traits
 
 _PILOT_DRAWS, _PILOT_SETS, _PILOT_DESIGNS = 1024, 128, 5
 _FEWEST_KEPT = 10

@@ -16,6 +16,7 @@ from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import Constant, take
 from jaxdoe.numerics.blocks import map_blocks
 from jaxdoe.numerics.linalg import invert
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Region, Rows, Run
 from jaxdoe.utilities.estimators import Question, Sizes, default_target, information_objective
@@ -27,7 +28,7 @@ from jaxdoe.utilities.information import (
     PriorPoints,
     Trace,
 )
-from jaxdoe.utilities.objective import Augmented, Designs, Held, Objective, Scalar, Traits, replace
+from jaxdoe.utilities.objective import Augmented, Designs, Held, Objective, Scalar, Traits
 
 Square = Float[Array, "p p"]
 Roots = Float[Array, "rows p"]

@@ -14,13 +14,14 @@ from jaxdoe.models.families import Family
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.models.priors import choose, take
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.sobol import sobol
 from jaxdoe.numerics.tracing import compiled, trace
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
 from jaxdoe.utilities import outcomes
 from jaxdoe.utilities.normal import has_information, normal_approximation
-from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits, replace
+from jaxdoe.utilities.objective import Designs, Held, Objective, Scalar, Terms, Traits
 from jaxdoe.utilities.posterior import Posterior, Targets, log_evidence, score_surrogate, summarise
 from jaxdoe.utilities.tables import Data, Form, GeneralForm, ProductForm
 
@@ -39,7 +40,7 @@ class Sample(NamedTuple):
     thetas: PyTree
     log_weights: Float[Array, " inner"]
     sources: Int[Array, " outer"]  # the draw that generates each data set
-    noise: Float[Array, "outer *shape"]
+    noise: Float[Array, "outer ..."]
     key: PRNGKeyArray
 
 

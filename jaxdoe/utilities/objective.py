@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe.numerics.blocks import map_items
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.region import Design, Index, Rows, Run
 
@@ -164,13 +165,6 @@ class Objective(eqx.Module):
 @compiled
 def _pilot_value(objective: Objective, design: Design) -> Scalar:
     return objective.value(design, objective.draw(jax.random.key(0), len(design)))
-
-
-def replace(module: Any, **changes: Any) -> Any:
-    """A copy of a module with some fields changed, static ones included."""
-    copy = object.__new__(type(module))
-    vars(copy).update({**vars(module), **changes})
-    return copy
 
 
 def worst_if_nan(values: Float[Array, "*shape"], allowed: Any = True) -> Float[Array, "*shape"]:

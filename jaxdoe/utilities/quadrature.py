@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxdoe.checks import MOST_DRAWS, check_count
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.priors import Prior, Weights, choose, take
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.quadrature import radial_spherical
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.estimators import Estimator, NestedMC, Question
 from jaxdoe.utilities.information import Criterion, Information
-from jaxdoe.utilities.objective import Designs, Objective, replace
+from jaxdoe.utilities.objective import Designs, Objective
 
 _CHECKS = 16
 _CHECK_DRAWS = 1024
@@ -30,7 +31,8 @@ class Quadrature(Estimator):
 
     A fixed rule has an error, though no noise. So each reported value is checked against an
     independent sample of the prior: `lower` and `upper` enclose the rule's value and that sample's
-    mean, give or take three standard errors. If they are too far apart, raise both settings.
+    mean, give or take three standard errors, and `stderr` is half their distance. If that is too
+    large, raise both settings.
 
     Args:
         radii: How many spheres carry nodes.

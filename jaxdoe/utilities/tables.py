@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
+from jaxdoe.models.densities import log_density
 from jaxdoe.models.families import Family, Values
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import flatten, unflatten
-from jaxdoe.models.priors import log_density, take
+from jaxdoe.models.priors import take
 from jaxdoe.numerics.precision import cast
 from jaxdoe.numerics.tracing import is_affine
 

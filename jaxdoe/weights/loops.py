@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdoe.numerics.blocks import map_blocks, sum_blocks
-from jaxdoe.utilities.objective import replace
+from jaxdoe.numerics.modules import replace
 from jaxdoe.weights.expansion import Expansion, Roots, expand, total, transform
 from jaxdoe.weights.method import Task
 from jaxdoe.weights.problem import Points, Weighted, WeightProblem

@@ -11,6 +11,8 @@ from jaxdoe.checks import as_key, check_count, check_number, check_type, check_w
 from jaxdoe.models.model import Likelihood
 from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.layout import WEIGHT
+from jaxdoe.space.scheme import Scheme
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import REPLICATES, Estimate, summarise
 from jaxdoe.utilities.information import Information, LogDeterminant, Trace
@@ -20,7 +22,7 @@ from jaxdoe.weights.candidates import grid, read_candidates
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Method, Solution, Task, find_anchors
 from jaxdoe.weights.problem import Weighted, WeightProblem
-from jaxdoe.weights.result import WEIGHT, WeightedResult
+from jaxdoe.weights.result import WeightedResult
 
 DEFAULT_DRAWS = 1024
 
@@ -109,7 +111,7 @@ def optimal_weights(
         trace=np.array(solution.values),
         certificate=_scope(objective, task, solution),
         utility=type(utility).__name__,
-        method=repr(method),
+        method="Active-set Newton" if isinstance(method, ActiveSet) else repr(method),
         seconds=time.perf_counter() - began,
         _task=task,
         _support=design,
@@ -120,6 +122,8 @@ def optimal_weights(
 def _bind(utility: Utility, space: Space) -> Information:
     """The objective, if its information is a sum over runs and its criterion is smooth."""
     check_type("space", space, Space, 'Space({"t": Continuous(0, 24)})')
+    if isinstance(space, Scheme):
+        raise TypeError("`space` is a Scheme, which lays out exact runs. Use `optimize` instead.")
     model = getattr(utility, "model", None)
     separable = isinstance(model, Likelihood) and model.independent
     if space.blocks or (model is not None and not separable):

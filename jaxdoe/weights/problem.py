@@ -12,11 +12,11 @@ from jaxdoe.models.fisher import Fisher, fisher
 from jaxdoe.models.linear import Regression
 from jaxdoe.models.model import Likelihood
 from jaxdoe.numerics.linalg import MOST_UNROLLED
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.utilities.estimate import NOT_A_NUMBER
 from jaxdoe.utilities.information import Information, LogDeterminant, PriorPoints
-from jaxdoe.utilities.objective import replace
 from jaxdoe.weights.expansion import Expansion, Roots, Triangles, expand, triangulate
 
 Points = Float[np.ndarray, "points factors"]

@@ -13,6 +13,7 @@ from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
 from jaxdoe.display import summary_html
 from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.precision import in_float64
+from jaxdoe.space.layout import WEIGHT
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
 from jaxdoe.weights.candidates import contains
@@ -21,7 +22,6 @@ from jaxdoe.weights.method import Task
 from jaxdoe.weights.problem import Weighted
 from jaxdoe.weights.rounding import round_design, separate
 
-WEIGHT = "weight"
 _LEAST_SHOWN = 5e-5
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxdoe.checks import UnknownNameError, check_type
 from jaxdoe.space.factors import Categorical, Continuous, codes
+from jaxdoe.space.layout import table_of, weights_of
 from jaxdoe.space.space import Space
 
 MAIN, ACCENT, MUTED = "C0", "C1", "0.65"
@@ -88,8 +88,5 @@ def factor_index(space: Space, name: str | None, argument: str) -> int:
 def read_design(design: Any, space: Space) -> tuple[np.ndarray, np.ndarray | None]:
     """The runs of a result or a table, and their weights if it has any."""
     check_type("space", space, Space, 'Space({"t": Continuous(0, 24)})')
-    if not isinstance(design, pd.DataFrame):
-        design = getattr(design, "design", design)
-    weighted = isinstance(design, pd.DataFrame | dict) and "weight" in design
-    weighted = weighted and "weight" not in space.factors
-    return space.to_array(design), np.asarray(design["weight"], float) if weighted else None
+    design = table_of(design)
+    return space.to_array(design), weights_of(space.factors, design)

@@ -20,8 +20,9 @@ from jaxdoe.report.plots.axes import (
 from jaxdoe.report.plots.runs import draw_runs
 from jaxdoe.report.windows import Windows
 from jaxdoe.space.factors import Continuous, codes
+from jaxdoe.space.layout import WEIGHT
 from jaxdoe.space.space import Space
-from jaxdoe.weights.result import WEIGHT, WeightedResult
+from jaxdoe.weights.result import WeightedResult
 
 _MEASURES = {
     "efficiency": "efficiency_stderr",

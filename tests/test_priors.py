@@ -1,0 +1,39 @@
+"""Priors placed by their quantiles, against SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxdoe as doe
+from jaxdoe import distributions as tfd
+from jaxdoe.models.priors import as_prior
+
+SHIFTED_BETA = tfd.TransformedDistribution(tfd.Beta(2.0, 5.0), tfd.tfp.bijectors.Shift(3.0))
+PAIRS = [
+    (tfd.Beta([0.511, 2.0, 300.0], [0.721, 5.0, 4.0]), stats.beta([0.511, 2, 300], [0.721, 5, 4])),
+    (tfd.PERT(1.0, 2.0, 4.0), stats.beta(7 / 3, 11 / 3, 1, 3)),
+    (SHIFTED_BETA, stats.beta(2, 5, 3)),
+    (tfd.Gamma([0.3, 30.0], 2.0), stats.gamma([0.3, 30], scale=0.5)),
+    (tfd.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2)),
+    (tfd.StudentT([0.7, 2.0, 5.0, 200.0], 0.0, 1.0), stats.t([0.7, 2, 5, 200])),
+    (tfd.TruncatedNormal(0.0, 1.0, 2.0, 9.0), stats.truncnorm(2, 9)),
+    (tfd.Weibull(2.0, 3.0), stats.weibull_min(2, scale=3)),
+]
+
+
+@pytest.mark.parametrize(("given", "reference"), PAIRS, ids=lambda a: type(a).__name__)
+def test_draws_have_the_stated_distribution(given, reference, x64):
+    prior = as_prior(given)
+    unit = np.tile(np.linspace(1e-4, 1 - 1e-4, 501)[:, None], prior.dimension)
+    draws = jax.jit(lambda unit: prior.place(unit, jax.random.key(0)))(unit)
+    np.testing.assert_allclose(reference.cdf(draws).reshape(unit.shape), unit, atol=1e-5)
+
+
+def test_information_of_a_beta_response():
+    a, b = 0.511, 0.721
+    model = doe.Model(lambda t, x: tfd.Beta(t[0] * x["x"], t[1]), jnp.array([a, b]))
+    truth = np.diag(special.polygamma(1, [a, b])) - special.polygamma(1, a + b)
+    found = doe.evaluate(doe.DOptimality(model), doe.Space({"x": doe.Continuous(1, 2)}), [1.0])
+    assert found.value == pytest.approx(np.linalg.slogdet(truth)[1], abs=1e-5)
