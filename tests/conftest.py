@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import hypothesis
 import jax
@@ -6,6 +7,15 @@ import pytest
 
 hypothesis.settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True)
 hypothesis.settings.load_profile("quick")
+
+# The tests spend their time tracing and compiling. These spare the parts that only aid debugging.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 50)
 
 
 @pytest.fixture

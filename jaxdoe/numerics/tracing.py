@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import find_top_trace, jaxpr_as_fun
 from jaxtyping import PyTree
 
 from jaxdoe.numerics.resources import on_cpu
@@ -25,7 +25,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> R:
         # Only the outermost program may carry options.
-        outermost = _has_quick_options() and on_cpu() and jax.core.trace_ctx.is_top_level()
+        outermost = _has_quick_options() and on_cpu() and _is_outermost()
         return (quick if outermost else plain)(*arguments, **options)
 
     return call
@@ -37,7 +37,11 @@ def _has_quick_options() -> bool:
         jax.jit(lambda: 0).lower().compile(_QUICK_OPTIONS)
     except jax.errors.JaxRuntimeError:
         return False
-    return hasattr(jax.core, "trace_ctx")
+    return True
+
+
+def _is_outermost() -> bool:
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 class Traced(NamedTuple):
