@@ -73,7 +73,8 @@ class Pure:
 
     def tree_flatten(self) -> tuple[tuple[Any], Hashable]:
         leaves = jax.tree.leaves(self.function)
-        if all(eqx.is_array(leaf) for leaf in leaves):  # such as half of an `eqx.partition`
+        # The mask and the array half of an `eqx.partition` must keep the whole's structure.
+        if all(eqx.is_array(leaf) or isinstance(leaf, bool) for leaf in leaves):
             return (self.function,), self._last_reads
         return (self.function,), tuple(_reads(f, set()) for f in leaves if not eqx.is_array(f))
 

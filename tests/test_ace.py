@@ -95,3 +95,9 @@ def test_zero_one_utility_with_mixed_factors(common):
     result = doe.optimize(doe.CustomUtility(hit), space, 1, search=search, starts=1)
     assert result.design.m[0] == "c"
     assert result.value == pytest.approx(2 * stats.norm.cdf(1) - 1, abs=0.03)
+
+
+def test_proposals_keep_out_of_a_forbidden_zone():
+    utility = doe.CustomUtility(lambda x: jnp.where(x["x"] < 0.6, x["x"], -jnp.inf).sum())
+    space, search = doe.Space({"x": doe.Continuous(0, 1)}), doe.ACE(sweeps=10, exchanges=0)
+    assert 0.53 < doe.optimize(utility, space, search=search, init=[0.1]).value < 0.6

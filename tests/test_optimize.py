@@ -46,7 +46,8 @@ def test_same_key_same_design_and_new_data_compile_nothing(compilations):
 def test_init_is_never_made_worse():
     start = {"t": [0.0, 2.0]}
     result = doe.optimize(utility(), SPACE, search=LIGHT, init=start)
-    assert result.value >= doe.evaluate(utility(), SPACE, start).value - 2e-3
+    table = doe.compare(utility(), SPACE, {"found": result, "start": start}, baseline="start")
+    assert table.difference["found"] >= -1e-3
 
 
 def test_existing_runs_come_first_and_count():

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdoe as doe
 from jaxdoe import distributions as tfd
-from jaxdoe.models.observations import observed_log_density
+from jaxdoe.models.support import observed_log_density
 from jaxdoe.numerics.modules import replace
 from jaxdoe.utilities.accumulated import Accumulate
 

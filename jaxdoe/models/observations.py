@@ -8,13 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from jaxdoe import distributions as tfd
 from jaxdoe.checks import UnknownNameError
-from jaxdoe.models.densities import log_density
 from jaxdoe.models.model import Likelihood
-from jaxdoe.models.support import counts, possible
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 
@@ -95,35 +92,3 @@ def unpack_responses(responses: Float[np.ndarray, "runs outputs"], like: PyTree)
     pieces = np.split(responses.copy(), np.cumsum([math.prod(a.shape) for a in leaves])[:-1], 1)
     shaped = [p.reshape(len(p), *a.shape) for p, a in zip(pieces, leaves, strict=True)]
     return jax.tree.unflatten(structure, shaped)
-
-
-def observed_log_density(distribution: Any, y: PyTree) -> Float[Array, ""]:
-    """The log density, which is minus infinity outside the support.
-
-    TFP does not look: it gives a finite answer for half a success, or a negative waiting time.
-    """
-    return jnp.where(_supports(distribution, y), log_density(distribution, y), -jnp.inf)
-
-
-def _supports(distribution: Any, y: PyTree) -> Bool[Array, ""]:
-    """`possible`, and the dearer checks that only data typed in by a user need."""
-    d = distribution
-    while isinstance(d, tfd.Independent | tfd.Sample):
-        d = d.distribution
-    if isinstance(d, tfd.JointDistribution):
-        parts = d.sample_distributions(value=y, seed=jax.random.key(0))[0]
-        checks = jax.tree.map(lambda value, part: _supports(part, value), y, parts)
-        return jnp.stack(jax.tree.leaves(checks)).all()
-    if isinstance(d, tfd.Categorical):
-        return possible(d, y) & (y < d.logits_parameter().shape[-1]).all()
-    if isinstance(d, tfd.OrderedLogistic):
-        return ((y >= 0) & (y % 1 == 0) & (y <= d.cutpoints.shape[-1])).all()
-    if isinstance(d, tfd.Inflated):
-        return possible(d.distribution, y) | (y == d.inflated_loc).all()
-    if any(counts(d)):
-        return possible(d, y)
-    try:  # a map from the real line onto the support has no inverse outside it
-        onto = d.experimental_default_event_space_bijector()
-    except NotImplementedError:
-        onto = None
-    return possible(d, y) & (onto is None or ~jnp.isnan(onto.inverse(y)).any())

@@ -15,11 +15,11 @@ from jaxdoe.models.chart import Chart, Positions, listing
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import (
     Observations,
-    observed_log_density,
     padded,
     response_template,
 )
 from jaxdoe.models.parameters import unflatten
+from jaxdoe.models.support import observed_log_density
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 

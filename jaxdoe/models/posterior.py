@@ -14,9 +14,10 @@ from jaxdoe.checks import MOST_DRAWS, UnknownNameError, as_key, check_count, che
 from jaxdoe.functions import Settings
 from jaxdoe.models.average import Mixture, ModelAverage
 from jaxdoe.models.model import AbstractModel, Likelihood, reporting_failed_solves
-from jaxdoe.models.parameters import labels
+from jaxdoe.models.parameters import Of, labels
 from jaxdoe.models.priors import Draws
 from jaxdoe.models.sampler import LENGTH, MOST_R_HAT, Fit, Observed, reweight, sample
+from jaxdoe.models.summary import summary_table
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.space import DesignArray, Space
@@ -52,16 +53,10 @@ class PosteriorDraws(Draws):
         self.effective_draws = np.array(fit.effective_draws, float)
         self.r_hat = np.array(fit.r_hat, float)
 
-    def summary(self) -> pd.DataFrame:
-        """Each parameter's mean, standard deviation and central 95% interval."""
-        leaves = jax.tree.leaves(self.values)
-        table = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves])
-        weights = np.asarray(self.weights)
-        mean = weights @ table
-        low, high = np.quantile(table, [0.025, 0.975], 0, weights=weights, method="inverted_cdf")
-        columns = {"mean": mean, "sd": (weights @ (table - mean) ** 2) ** 0.5}
-        names = labels(jax.tree.map(lambda a: a[0], self.values))
-        return pd.DataFrame({**columns, "2.5%": low, "97.5%": high}, names)
+    def summary(self, of: Of = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, standard deviation, median and central interval, as `Sequential.summary`."""
+        known = labels(jax.tree.map(lambda a: a[0], self.values))
+        return summary_table(self.values, np.asarray(self.weights), known, of, level)
 
 
 class PosteriorModels(Mixture):

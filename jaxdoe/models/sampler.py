@@ -16,7 +16,7 @@ from scipy.special import expit, logsumexp, softmax
 from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
 from jaxdoe.models.model import Likelihood
-from jaxdoe.models.support import checked_log_density
+from jaxdoe.models.support import observed_log_density
 from jaxdoe.numerics.blocks import map_items
 from jaxdoe.numerics.tracing import compiled
 
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
         """The log-likelihood of each draw."""
 
         def one(theta: PyTree) -> Array:
-            return self.model.over_units(checked_log_density, theta, self.x, self.y).sum()
+            return self.model.over_units(observed_log_density, theta, self.x, self.y).sum()
 
         return map_items(one, thetas, 16 * sum(leaf.size for leaf in jax.tree.leaves(self.y)))
 

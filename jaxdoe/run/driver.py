@@ -7,14 +7,15 @@ import dataclasses
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from tqdm.auto import tqdm
 
 from jaxdoe.checks import check_type, warn
+from jaxdoe.display import progress_bar
 from jaxdoe.numerics import resources
 from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.blocks import map_items
@@ -29,7 +30,6 @@ from jaxdoe.space.region import Design, Region
 from jaxdoe.utilities.objective import Designs, Objective
 
 _SECONDS_PER_CALL = 0.5  # how often the host hears from a start
-_SECONDS_BEFORE_BAR = 3.0
 _MOST_GROWTH = 16  # of the steps in one call over those in the call before
 
 
@@ -111,9 +111,7 @@ class _Run:
             return
         self._save()  # a folder that cannot be written to fails before any work is done
         total, done = self._count_steps()
-        with tqdm(
-            total=total, initial=done, disable=not progress, delay=_SECONDS_BEFORE_BAR, leave=False
-        ) as bar:
+        with progress_bar(total, progress, initial=done) as bar:
             for stage in stages[self.state.stage :]:
                 if stage.keep is not None and stage.keep < len(self.state.leaders):
                     ranked = self._ranked(self.state, self.plan)
@@ -172,7 +170,7 @@ class _Run:
         order = sorted(state.leaders, key=lambda s: -np.nan_to_num(scores[s], nan=-np.inf))
         return state._replace(scores=scores, leaders=order)
 
-    def _run_stage(self, bar: tqdm) -> None:
+    def _run_stage(self, bar: Any) -> None:
         number, leaders, lanes = self.state.stage, self.state.leaders, self.state.lanes
         algorithm, problem = self.plan.stages[number].algorithm, self.problems[number]
         stepper = Stepper.arrange(algorithm, problem, self.search_key, number, len(leaders))
@@ -182,7 +180,7 @@ class _Run:
             return
         # Compile here: not in every thread, and not on the clock that sets the stride.
         first = self._cursors(stepper, groups[0])
-        stepper.advance(groups[0], first, 0)
+        self._compile(lambda: stepper.advance(groups[0], first, 0))
         opening = 1  # the stride that suits a start's first steps, as the earlier starts found
 
         def run(starts: list[int]) -> None:
@@ -209,6 +207,14 @@ class _Run:
         else:
             for starts in groups:
                 run(starts)
+
+    def _compile(self, stage: Callable[[], Any]) -> None:
+        """Compile a stage, while another core compiles the ranking that will follow it."""
+        jobs, designs = [stage], self.state.designs
+        if threaded() and len(designs) > 1:
+            sets = np.zeros(2, int)
+            jobs.append(lambda: _score(self.plan.judge, designs[0], self.judge_key, sets))
+        map_threads(lambda job: job(), jobs)
 
     def _cursors(self, stepper: Stepper, starts: Sequence[int]) -> list[Cursor]:
         """Where each start stands: at its beginning, or where the checkpoint left it."""

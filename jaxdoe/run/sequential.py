@@ -7,17 +7,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxdoe.checks import MOST_DRAWS, MOST_RUNS, MOST_STARTS, as_key, check_count, check_type, warn
 from jaxdoe.display import summary_html
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import Observations, read_responses, unpack_responses
-from jaxdoe.models.parameters import Of, Target, labels
+from jaxdoe.models.parameters import Of
 from jaxdoe.models.particles import Particles, Sampler, effective_size
 from jaxdoe.models.priors import Draws
+from jaxdoe.models.summary import summary_table
 from jaxdoe.numerics.precision import in_float64
-from jaxdoe.numerics.tracing import compiled
 from jaxdoe.run import sequential_file
 from jaxdoe.run.next_runs import Chooser, as_draws
 from jaxdoe.search.protocol import Search
@@ -164,20 +164,8 @@ class Sequential:
                 every parameter.
             level: The interval's probability.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"`level` is {level}; it must lie between 0 and 1, as in 0.95.")
         particles, known = self._particles, self._question.model.labels()
-        target = Target.read(of, known)
-        values = np.asarray(_targets(target, particles.thetas))
-        if target.function is None:
-            names = [known[i] for i in target.index or range(len(known))]
-        else:
-            names = _names(target, particles.thetas)
-        mean = particles.weights @ values
-        table = {"mean": mean, "sd": np.sqrt(particles.weights @ (values - mean) ** 2)}
-        for name, chance in ("lower", 0.5 - level / 2), ("median", 0.5), ("upper", 0.5 + level / 2):
-            table[name] = particles.quantile(values, chance)
-        return pd.DataFrame(table, index=names)
+        return summary_table(particles.thetas, particles.weights, known, of, level)
 
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -231,16 +219,3 @@ class Sequential:
             **sequential_file.outline(self.utility, self.space, self._sampler),
             **sequential_file.answers(self._sampler, self._question.target, particles, data),
         }
-
-
-@compiled
-def _targets(target: Target, thetas: PyTree) -> Array:
-    return jax.vmap(target)(thetas)
-
-
-@compiled
-def _names(target: Target, thetas: PyTree) -> list[str]:
-    """A name for each value of a function `of`: its dict's keys, or else `of[i]`."""
-    assert target.function is not None
-    result = target.function(jax.tree.map(lambda a: a[0], thetas))
-    return list(labels(result if isinstance(result, Mapping) else {"of": result}))

@@ -15,9 +15,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import pandas as pd
-from tqdm.auto import tqdm
 
 from jaxdoe.checks import MOST_STARTS, DesignWarning, check_count, check_type, warn
+from jaxdoe.display import progress_bar
 from jaxdoe.numerics import resources
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.report.result import Result
@@ -102,7 +102,7 @@ def sweep(
 
     with (
         _connected(client) as cluster,
-        tqdm(total=len(cells), unit="cell", disable=not progress, delay=3, leave=False) as bar,
+        progress_bar(len(cells), progress, unit="cell") as bar,
         contextlib.suppress(KeyboardInterrupt),
     ):
         if cluster is None:

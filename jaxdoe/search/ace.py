@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdoe.checks import MOST_DRAWS, check_count
@@ -112,10 +113,14 @@ class ACE(Algorithm):
             values = _independent_values(
                 objective, jax.vmap(design.at[run].set)(tried.rows), draw_key
             )
+        # The emulator would extrapolate into strata where the utility is not a number.
+        stratum = np.arange(_GRID) * self.candidates // _GRID
+        defined = (jnp.isfinite(values) | ~tried.allowed)[stratum]
         values = worst_if_nan(values, tried.allowed)
 
         grid = region.moves(design, run, coordinate, jnp.linspace(0, 1, _GRID))
-        emulated = worst_if_nan(Emulator.fit(tried.positions, values)(grid.positions), grid.allowed)
+        emulator = Emulator.fit(tried.positions, values)
+        emulated = worst_if_nan(emulator(grid.positions), grid.allowed & defined)
         # Levels have no order to smooth over, so the best one tried is proposed.
         levels = jnp.asarray(region.coordinates.sizes)[coordinate] > 0
         row = jnp.where(levels, tried.rows[values.argmax()], grid.rows[emulated.argmax()])

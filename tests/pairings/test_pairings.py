@@ -1,8 +1,8 @@
 """Every search with every kind of model, utility and space. Each works, or refuses clearly.
 
 Each pairing compiles a search of its own, so these run apart from the other tests:
-`python -m pytest -n 2 tests/pairings`. A row holds one model, utility and space, and together the
-rows hold every kind of each.
+`python -m pytest -n 2 --dist load tests/pairings`. A row holds one model, utility and space, and
+together the rows hold every kind of each.
 """
 
 import warnings
