@@ -122,7 +122,7 @@ def likelihood_of(question: Question) -> Likelihood:
     """The model, if it has a likelihood."""
     if not isinstance(question.model, Likelihood):
         raise TypeError(
-            f"`model` is a {type(question.model).__name__}, which has no single likelihood in "
-            "closed form. Use InformationGain or NegativeSquaredError, and leave `estimator` out."
+            f"`model` is a {type(question.model).__name__}, which has no likelihood in closed "
+            "form. Use InformationGain or NegativeSquaredError, and leave `estimator` out."
         )
     return question.model
