@@ -44,7 +44,7 @@ def curved(theta, x):
 
 
 def simulate(theta, x, key):
-    return jax.random.bernoulli(key, jax.nn.sigmoid(3 * mean(theta, x)))
+    return jax.random.bernoulli(key, jax.nn.sigmoid(3 * x["a"] ** 2 * theta["p"]))
 
 
 def grouped(theta, effect, x):
