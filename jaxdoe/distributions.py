@@ -38,6 +38,23 @@ with _legacy_type_tables(), warnings.catch_warnings():
     tfp: Any = importlib.import_module("tensorflow_probability.substrates.jax")
     _distributions = importlib.import_module("tensorflow_probability.substrates.jax.distributions")
 
+
+def _narrow_quietly() -> None:
+    """Have TFP take NumPy's float64 as JAX itself does: in the widest float in force, silently."""
+    ops = importlib.import_module("tensorflow_probability.python.internal.backend.jax.ops")
+    name = "_default_convert_to_tensor_with_dtype"
+    if (convert := getattr(ops, name, None)) is None:
+        return
+
+    def quietly(value: Any, dtype: Any, *rest: Any, **options: Any) -> Any:
+        if hasattr(value, "dtype") and dtype == np.float64:
+            dtype = jax.dtypes.canonicalize_dtype(dtype)
+        return convert(value, dtype, *rest, **options)
+
+    setattr(ops, name, quietly)
+
+
+_narrow_quietly()
 # With float64 off, some samplers ask for it anyway and are content with float32.
 warnings.filterwarnings(
     "ignore", "Explicitly requested dtype.*64", module=r"tensorflow_probability\..*"

@@ -115,3 +115,27 @@ def test_exchanges_over_outcomes_agree_with_whole_evaluations(utility, x64):
     truth = differences(replace(listed, quick=False))
     np.testing.assert_allclose(differences(listed), truth, atol=1e-5)
     np.testing.assert_allclose(differences(replace(listed, size=80)), truth, atol=0.02)
+
+
+def test_the_plan_follows_the_models_structure():
+    def plan(model):
+        return doe.Auto().plan(doe.core.prepare(doe.InformationGain(model), LINE, 2))
+
+    def root(theta, x):  # a square root by Newton's method
+        start, square = jnp.ones_like(theta), theta + x["x"] ** 2
+        return jax.lax.while_loop(
+            lambda r: abs(r * r - square) > 1e-9, lambda r: (r + square / r) / 2, start
+        )
+
+    prior = tfd.Uniform(1.0, 2.0)
+    models = {
+        False: [doe.Model(lambda t, x: tfd.Normal(t * x["x"], 1.0), prior)],
+        True: [
+            doe.Model(lambda t, x: tfd.Logistic(t * x["x"], 1.0), prior),
+            doe.Model(lambda t, x: tfd.Normal(root(t, x), 1.0), prior),
+        ],
+    }
+    for costly, some in models.items():
+        assert [plan(model).judge.traits.costly for model in some] == [costly] * len(some)
+    coin = doe.Simulator(lambda t, x, key: jax.random.bernoulli(key, t * x["x"] ** 2 / 2), prior)
+    assert isinstance(plan(coin).stages[0].algorithm, doe.INSH)

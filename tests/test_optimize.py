@@ -179,6 +179,7 @@ def test_import_is_quiet_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert 'pytype_aval_mappings' not in vars(jax.interpreters.xla);"
         "assert 'matplotlib' not in sys.modules;"
+        "import numpy; tfd.LogNormal(numpy.log([1, 2]), 0.1);"
         "jax.eval_shape(lambda k: tfd.Gamma(2.0, 1.0).sample(seed=k), jax.random.key(0))"
     )
     done = subprocess.run(

@@ -16,6 +16,9 @@ PAIRS = [
     (tfd.PERT(1.0, 2.0, 4.0), stats.beta(7 / 3, 11 / 3, 1, 3)),
     (SHIFTED_BETA, stats.beta(2, 5, 3)),
     (tfd.Gamma([0.3, 30.0], 2.0), stats.gamma([0.3, 30], scale=0.5)),
+    (tfd.Gamma(2.0, log_rate=1.0), stats.gamma(2, scale=np.exp(-1))),
+    (tfd.Chi2(3.0), stats.chi2(3)),
+    (tfd.Chi(3.0), stats.chi(3)),
     (tfd.InverseGamma(3.0, 2.0), stats.invgamma(3, scale=2)),
     (tfd.StudentT([0.7, 2.0, 5.0, 200.0], 0.0, 1.0), stats.t([0.7, 2, 5, 200])),
     (tfd.TruncatedNormal(0.0, 1.0, 2.0, 9.0), stats.truncnorm(2, 9)),
@@ -29,6 +32,16 @@ def test_draws_have_the_stated_distribution(given, reference, x64):
     unit = np.tile(np.linspace(1e-4, 1 - 1e-4, 501)[:, None], prior.dimension)
     draws = jax.jit(lambda unit: prior.place(unit, jax.random.key(0)))(unit)
     np.testing.assert_allclose(reference.cdf(draws).reshape(unit.shape), unit, atol=1e-5)
+
+
+def test_traced_parameters_give_the_same_draws_as_a_table(x64):
+    unit = np.linspace(0.01, 0.99, 9)[:, None]
+
+    def draws(a):
+        kinds = tfd.Beta(a, 0.7 * a), tfd.PERT(0 * a, a, 3 * a), tfd.Gamma(a, a)
+        return [as_prior(kind).place(unit, jax.random.key(0)) for kind in kinds]
+
+    np.testing.assert_allclose(jax.jit(draws)(np.float64(0.6)), draws(np.float64(0.6)), atol=1e-5)
 
 
 def test_information_of_a_beta_response():

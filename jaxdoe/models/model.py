@@ -21,7 +21,7 @@ from jaxdoe.models.priors import Prior, as_prior
 from jaxdoe.numerics.loops import call_through_loops
 from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.precision import call_widest
-from jaxdoe.numerics.tracing import compiled, trace
+from jaxdoe.numerics.tracing import compiled, has_loop, trace
 from jaxdoe.space.space import Space
 
 
@@ -118,6 +118,12 @@ class Likelihood(AbstractModel):
 
         moving = any(trace(lambda theta: self.over_units(support, theta, x), theta).sources)
         return None if moving else found[0]
+
+    @compiled
+    def solves(self, x: Settings) -> bool:
+        """Whether the response runs a solver, and so is slow. This only traces."""
+        theta = self.prior.template()
+        return has_loop(lambda t: self.over_units(lambda _: jnp.zeros(()), t, x), theta)
 
     def values(self, family: Family, theta: PyTree, x: Settings) -> Values:
         """The family's parameters, each with shape (units, outputs)."""

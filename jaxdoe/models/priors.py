@@ -17,6 +17,7 @@ from jaxdoe import distributions as tfd
 from jaxdoe.checks import check_weights
 from jaxdoe.functions import Parameters, Pure
 from jaxdoe.models.densities import elementwise, from_uniform, independent_parts, log_density
+from jaxdoe.models.tabulated import look_up, tabulate
 from jaxdoe.numerics.precision import call_widest, cast
 from jaxdoe.numerics.sobol import normal_quantile, sobol
 
@@ -177,10 +178,12 @@ class Transformed(Sampled):
     """A TFP distribution that is a smooth function of independent uniform numbers."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
+    table: Float[np.ndarray, "scores dimension"] | None
 
     def __init__(self, distribution: Any) -> None:
         super().__init__(distribution)
         self.shape = (*distribution.batch_shape, *distribution.event_shape)
+        self.table = tabulate(elementwise(distribution))
 
     @property
     def dimension(self) -> int:
@@ -191,6 +194,8 @@ class Transformed(Sampled):
         return True
 
     def place(self, unit: Float[Array, "draws dimension"], key: PRNGKeyArray) -> Array:
+        if self.table is not None:
+            return look_up(self.table, normal_quantile(unit)).reshape(len(unit), *self.shape)
         unit = unit.reshape(len(unit), *self.shape)
         distribution = elementwise(self.distribution)
         if _is_gaussian(distribution):
@@ -198,6 +203,8 @@ class Transformed(Sampled):
         return call_widest(from_uniform, distribution, unit)
 
     def from_normal(self, latent: Float[Array, " dimension"]) -> PyTree:
+        if self.table is not None:
+            return look_up(self.table, latent).reshape(self.shape)
         distribution = elementwise(self.distribution)
         if _is_gaussian(distribution):
             return _colour(distribution, latent.reshape(self.shape))

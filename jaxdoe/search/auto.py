@@ -12,16 +12,30 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from jaxdoe.checks import check_number
 from jaxdoe.search.exchange_plan import exchange_plan
 from jaxdoe.search.gradient import GradientState, ascend, begin_ascent, falling, why_no_gradient
+from jaxdoe.search.insh import INSH
 from jaxdoe.search.moves import move_runs
 from jaxdoe.search.protocol import Algorithm, Info, Plan, Problem, Search, Stage
 from jaxdoe.space.region import Design, Index
 from jaxdoe.utilities.objective import Objective, Scalar, worst_if_nan
 
-_MOVE_DRAWS = 512
-_STEP_DRAWS = 1024
-_TEST_DRAWS = 4096
-_JUDGE_DRAWS = 8192
 _MOST_SLOW_RUNS = 32  # past this, moves are left to the approximation, which suits large designs
+
+
+class Draws(NamedTuple):
+    """The outer and inner draws behind each part of the search."""
+
+    moves: tuple[int, int]
+    steps: tuple[int, int]
+    test: tuple[int, int]
+    judge: tuple[int, int]
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Draws":
+        """Fewer for a utility that is slower."""
+        if objective.traits.costly:
+            return cls((96, 256), (64, 512), (1024, 1024), (4096, 2048))
+        outer = 1024 if objective.traits.quick_exchange else 256
+        return cls((256, 512), (outer, 1024), (4096, 4096), (8192, 8192))
 
 
 class Auto(Search):
@@ -30,7 +44,8 @@ class Auto(Search):
     Each cycle moves whole runs and single coordinates to the best of many candidates, polishes by
     gradient steps where there is a gradient, and is kept only if it scores better on fresh draws.
     The best starts go on until they stop improving. Near replicates are then merged where that
-    costs nothing. Linear models get coordinate exchange with restarts instead.
+    costs nothing. Linear models get coordinate exchange with restarts instead, and a noisy
+    utility with no gradient and no approximation, such as a simulator's, gets `INSH`.
 
     Args:
         effort: Trades time for quality. The starts, cycles and steps grow with it.
@@ -54,11 +69,14 @@ class Auto(Search):
         if cheap is not None and objective.traits.saturated:
             objective, cheap = cheap, None
             notes.append("The data outweigh the prior, so the search used the normal approximation")
+        traits = objective.traits
+        if cheap is None and not (traits.differentiable or traits.deterministic):
+            return _population_plan(problem, self.effort)
         obstacle = why_no_gradient(_for_steps(Problem(objective, region)))
         direct = cheap is None or region.runs <= _MOST_SLOW_RUNS
         scale = math.sqrt(self.effort)
         starts = max(1, round(scale * np.clip(160 / region.runs, 2, 16)))
-        if not objective.traits.quick_exchange:
+        if traits.costly or not traits.quick_exchange:
             starts = min(starts, max(1, round(4 * scale)))
 
         def stage(keep: int | None, note: str, **work: float) -> Stage:
@@ -77,13 +95,13 @@ class Auto(Search):
             stage(
                 None,
                 "; ".join([*notes, f"Every start: {moves}, {steps}"]),
-                rounds=3,
+                rounds=2 if traits.costly else 3,
                 steps=100 * scale,
             ),
             stage(
                 max(2, starts // 4),
                 "The best starts: more cycles, until they stopped improving",
-                cycles=scale * np.clip(80 / region.runs, 2, 8),
+                cycles=scale * np.clip(80 / region.runs, 2, 2 if traits.costly else 8),
                 rounds=2,
                 steps=100 * scale,
                 evict=1,
@@ -96,14 +114,19 @@ class Auto(Search):
         stages.append(
             stage(1, "Near replicates merged, and near bounds met, at no cost", rounds=1, tidy=1)
         )
-        return Plan(tuple(stages), starts, objective.resized(_JUDGE_DRAWS))
+        return Plan(tuple(stages), starts, objective.resized(*Draws.of(objective).judge))
+
+
+def _population_plan(problem: Problem, effort: float) -> Plan:
+    generations = max(4, round(effort * len(INSH().schedule(problem).keep)))
+    plan = INSH(generations).plan(problem)
+    note = f"The utility is noisy and has no gradient, so the search was {plan.stages[0].note}"
+    return plan._replace(stages=(plan.stages[0]._replace(note=note),))
 
 
 def _for_steps(problem: Problem) -> Problem:
-    """Size the gradient steps. Those of a slow utility take fewer outer draws than inner ones."""
     objective = problem.objective
-    outer = _STEP_DRAWS if objective.traits.quick_exchange else _STEP_DRAWS // 4
-    return problem._replace(objective=objective.resized(outer, _STEP_DRAWS))
+    return problem._replace(objective=objective.resized(*Draws.of(objective).steps))
 
 
 class Work(NamedTuple):
@@ -161,7 +184,7 @@ class Cycles(Algorithm):
         design = self._move(problem, state, move_key)
         if self.polish:
             design = self._polish(problem, design, step_key)
-        judge = problem.objective.resized(_TEST_DRAWS)
+        judge = problem.objective.resized(*Draws.of(problem.objective).test)
         draws = judge.draw(test_key, len(design))
         old, new = worst_if_nan(
             jax.lax.map(lambda d: judge.value(d, draws), jnp.stack([state.design, design]))
@@ -182,7 +205,7 @@ class Cycles(Algorithm):
 
         guides = [self.cheap] if self.cheap else []
         guides += [problem.objective] * self.direct
-        sized = tuple(guide.resized(_MOVE_DRAWS // 2, _MOVE_DRAWS) for guide in guides)
+        sized = tuple(guide.resized(*Draws.of(guide).moves) for guide in guides)
         # The approximation can mislead, so the utility itself guides every third later cycle.
         guide = jnp.where(self.work.evict & (state.cycle % 3 == 0), len(guides) - 1, 0)
 

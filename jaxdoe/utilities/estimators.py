@@ -61,8 +61,8 @@ class NestedMC(Estimator):
         inner: Prior draws behind each posterior (B tilde).
 
     Sizes that you give are used by `evaluate`, and cap those of a search. If you give neither,
-    `evaluate` takes 16,384 of each, and adds inner draws until the bias is small. If you give
-    one, the other is the same.
+    `evaluate` takes 16,384 of each (8,192 and 4,096 outside the exponential families), and adds
+    inner draws until the bias is small. If you give one, the other is the same.
     """
 
     outer: int | None = eqx.field(static=True)

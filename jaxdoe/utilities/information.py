@@ -1,7 +1,7 @@
 """Criteria of the Fisher information matrix, averaged over the prior."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxdoe.models.model import Likelihood
 from jaxdoe.models.parameters import Target
 from jaxdoe.numerics.blocks import map_blocks, map_items
 from jaxdoe.numerics.linalg import eliminate, gram, inverse_trace, log_determinant
+from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
 from jaxdoe.space.region import Design, Index, Rows, Run
@@ -75,12 +76,20 @@ class Information(Objective):
     columns: Columns = eqx.field(static=True)
     size: int = eqx.field(static=True)
     fixed: bool = eqx.field(static=True)
+    costly: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def traits(self) -> Traits:
         independent = self.model.independent
         exact = self.model.prior.fits(self.size)
-        return Traits(deterministic=exact, independent=independent, quick_exchange=independent)
+        return Traits(
+            exact, independent=independent, quick_exchange=independent, costly=self.costly
+        )
+
+    def tuned(self, designs: Designs) -> Self:
+        if len(designs) == 1 or self.traits.deterministic:  # this serves only a search on draws
+            return self
+        return replace(self, costly=self.model.solves(self.columns.settings(designs[0])))
 
     def cost(self, runs: int) -> int:
         order = len(self.model.labels())

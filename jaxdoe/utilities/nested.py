@@ -29,6 +29,7 @@ _PILOT_DRAWS = 256
 # Prior draws stop resolving the posterior once a data set's own draw takes this much of its weight.
 _MOST_OWN_WEIGHT = 0.4
 _MOST_RUN_OUTCOMES = 8
+_GENERAL_OUTER, _GENERAL_INNER = 8192, 4096  # a report's draws, where the table is no product
 _MOST_ROUNDING = 1e-3  # nats of float32 error in an entry of the table
 _GAIN_TOLERANCE = 0.02  # nats
 _ERROR_TOLERANCE = 0.02  # a fraction of the squared error
@@ -64,6 +65,7 @@ class Nested(Objective):
     quick: bool = eqx.field(static=True, default=False)  # whether each run has few outcomes
     saturated: bool = eqx.field(static=True, default=False)
     smooth: bool = eqx.field(static=True, default=False)  # whether Fisher information exists
+    costly: bool = eqx.field(static=True, default=False)
 
     @property
     def model(self) -> Likelihood:
@@ -73,7 +75,10 @@ class Nested(Objective):
     @property
     def traits(self) -> Traits:
         return Traits(
-            independent=self.model.independent, quick_exchange=self.quick, saturated=self.saturated
+            independent=self.model.independent,
+            quick_exchange=self.quick,
+            saturated=self.saturated,
+            costly=self.costly,
         )
 
     def resized(self, size: int, inner: int | None = None) -> Self:
@@ -84,9 +89,8 @@ class Nested(Objective):
     def approximation(self) -> Objective | None:
         if not self.smooth:
             return None
-        return normal_approximation(
-            self.model, self.target, self.columns, self.gain, self.size, self.fixed
-        )
+        parts = self.model, self.target, self.columns, self.gain, self.size, self.fixed
+        return replace(normal_approximation(*parts), costly=self.costly)
 
     def cost(self, runs: int) -> int:
         return self.size * self.inner + super().cost(runs)
@@ -103,6 +107,10 @@ class Nested(Objective):
         )
         count = None if pilots[0].outcomes is None else int(pilots[0].outcomes)
         tuned = replace(self, form=form, levels=count)
+        if not family and not self.fixed:
+            tuned = replace(
+                tuned, size=min(self.size, _GENERAL_OUTER), inner=min(self.inner, _GENERAL_INNER)
+            )
         if len(designs) == 1:  # the rest serves only a search
             return tuned
         few = count is not None and count ** pilots[0].outputs <= _MOST_RUN_OUTCOMES
@@ -112,6 +120,7 @@ class Nested(Objective):
             quick=few and self.model.independent and (self.target.whole or not self.gain),
             saturated=bool(sharp) and not self.model.prior.fits(_PILOT_DRAWS * 4),
             smooth=has_information(self.model, self.columns, designs.shape[1]),
+            costly=not family or self.model.solves(self.columns.settings(designs[0])),
         )
 
     def defined(self, designs: Designs) -> np.ndarray:

@@ -52,6 +52,7 @@ class Traits(NamedTuple):
     independent: bool = True  # runs may be reordered, added and dropped
     quick_exchange: bool = False  # `try_rows` costs far less than a `value` for each row
     saturated: bool = False  # the data are so informative that a search's inner draws are too few
+    costly: bool = False  # the model solves equations, or each pair of draws has its own density
 
 
 class Objective(eqx.Module):

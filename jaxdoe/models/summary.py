@@ -1,0 +1,45 @@
+"""Weighted posterior draws as a table."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxdoe.models.parameters import Of, Target, labels
+from jaxdoe.numerics.precision import in_float64
+from jaxdoe.numerics.tracing import compiled
+
+
+@in_float64
+def summary_table(
+    thetas: PyTree, weights: Float[np.ndarray, " draws"], known: Sequence[str], of: Of, level: float
+) -> pd.DataFrame:
+    """A row for each quantity that `of` picks from the parameters, whose names are `known`."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is {level}; it must lie between 0 and 1, as in 0.95.")
+    target = Target.read(of, known)
+    values = np.asarray(_targets(target, thetas))
+    if target.function is None:
+        names = [known[i] for i in target.index or range(len(known))]
+    else:
+        names = _names(target, thetas)
+    mean = weights @ values
+    table = {"mean": mean, "sd": np.sqrt(weights @ (values - mean) ** 2)}
+    for name, chance in ("lower", 0.5 - level / 2), ("median", 0.5), ("upper", 0.5 + level / 2):
+        table[name] = np.quantile(values, chance, 0, weights=weights, method="inverted_cdf")
+    return pd.DataFrame(table, index=names)
+
+
+@compiled
+def _targets(target: Target, thetas: PyTree) -> Array:
+    return jax.vmap(target)(thetas)
+
+
+@compiled
+def _names(target: Target, thetas: PyTree) -> list[str]:
+    """A name for each value of a function `of`: its dict's keys, or else `of[i]`."""
+    assert target.function is not None
+    result = target.function(jax.tree.map(lambda a: a[0], thetas))
+    return list(labels(result if isinstance(result, Mapping) else {"of": result}))
