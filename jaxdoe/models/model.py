@@ -122,8 +122,8 @@ class Likelihood(AbstractModel):
     @compiled
     def solves(self, x: Settings) -> bool:
         """Whether the response runs a solver, and so is slow. This only traces."""
-        theta = self.prior.template()
-        return has_loop(lambda t: self.over_units(lambda _: jnp.zeros(()), t, x), theta)
+        respond = jax.make_jaxpr(lambda theta: self.over_units(lambda _: jnp.zeros(()), theta, x))
+        return has_loop(respond(self.prior.template()))
 
     def values(self, family: Family, theta: PyTree, x: Settings) -> Values:
         """The family's parameters, each with shape (units, outputs)."""

@@ -17,6 +17,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, primitiv
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxdoe.numerics.tracing import has_loop
+
 Flat = Callable[..., list[Array]]
 
 
@@ -52,6 +54,8 @@ def _program(
 
     slots = [jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds if isinstance(k, _Slot)]
     closed = jax.make_jaxpr(flat)(*slots)
+    if not has_loop(closed):
+        return None
     jaxpr = _plain(closed.jaxpr)
 
     # Results that no loop reaches stay in plain sight, so that tracing can tell what they rest on.
@@ -93,7 +97,7 @@ def _loops(equation: JaxprEqn) -> bool:
 
 def _plain(program: Any) -> Any:
     """A program with each of equinox's reverse-only loops replaced by the plain loop inside it."""
-    if isinstance(program, ClosedJaxpr):
+    if isinstance(program, ClosedJaxpr) and not isinstance(program, Jaxpr):  # one class in new JAX
         return program.replace(jaxpr=_plain(program.jaxpr))
     if type(program) is tuple:
         return tuple(map(_plain, program))

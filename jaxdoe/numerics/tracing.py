@@ -92,14 +92,10 @@ def is_affine(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     return all(degrees.get(id(variable), 0) <= 1 for variable in jaxpr.outvars)
 
 
-def has_loop(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
-    """Whether a function loops until it is done, as a solver does."""
-
-    def loops(program: Any) -> bool:
-        return any(
-            equation.primitive.name == "while"
-            or any(loops(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
-            for equation in program.eqns
-        )
-
-    return loops(jax.make_jaxpr(function)(argument))
+def has_loop(program: Any) -> bool:
+    """Whether a traced program loops until it is done, as a solver does."""
+    return any(
+        equation.primitive.name == "while"
+        or any(has_loop(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns"))
+        for equation in program.eqns
+    )

@@ -118,8 +118,8 @@ def _array(value: Any) -> Iterator[str | bytes]:
 
 
 def _parts(value: Any) -> list[Any]:
-    if isinstance(value, ClosedJaxpr):
-        return [value.jaxpr, value.consts]
+    if isinstance(value, ClosedJaxpr):  # which in new JAX is the same class as the next
+        return [_equations(value.jaxpr), value.consts]
     if isinstance(value, Jaxpr):
         return _equations(value)
     if isinstance(value, Mapping):
