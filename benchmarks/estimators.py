@@ -4,6 +4,7 @@ import importlib.util
 import statistics
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 import jaxdoe as doe
@@ -31,6 +32,19 @@ def _ours(case: str, outer: int, inner: int, repeats: int = 9) -> tuple[float, f
     return first, _median_seconds(
         lambda key: doe.evaluate(utility, example.space, design, key=key), repeats
     )
+
+
+def _bare(draws: int) -> tuple[float, float]:
+    """One estimate and its bounds, on fresh draws, with none of the rest of `evaluate`."""
+    utility = doe.InformationGain(pk.model, estimator=doe.NestedMC(draws, draws))
+    objective = doe.core.prepare(utility, pk.space, len(TIMES)).objective
+    assess = jax.jit(lambda times, seed: objective.assess(times, jax.random.key(seed), 1))
+
+    def call(seed: int) -> object:
+        return assess(TIMES[:, None], seed).block_until_ready()
+
+    with jax.enable_x64(True):
+        return timed(call, 0)[1], _median_seconds(call, 51)
 
 
 def _acebayes(function: str, coded: np.ndarray, draws: int, repeats: int) -> float | None:
@@ -114,10 +128,13 @@ def _evaluations(draws: int) -> Table:
     add(case, draws, "float32 BLAS product alone", isolated(_blas, draws)[0], warm[0], "0.33")
     theirs = isolated(_pyro, small)[0] if importlib.util.find_spec("pyro") else None
     add(case, small, "Pyro `nmc_eig`", theirs, isolated(_ours, case, small, small, 51)[0], "40")
+    bare = isolated(_bare, small)[0]
+    add(f"{case}, estimator alone", small, "Pyro `nmc_eig`", theirs, bare, "40")
     method = (
         "Whole calls of `evaluate`, with as many inner draws as outer ones. They include the "
-        "checks, "
-        "the standard error and both bounds. Later calls are medians."
+        "checks, both bounds, and the 16 inner samples behind the standard error. The last row "
+        "does only what the peer does: one estimate from one inner sample, by `Objective.assess`. "
+        "Later calls are medians."
     )
     return Table("One evaluation", method, rows)
 

@@ -31,10 +31,11 @@ def utility(rate=0.5):
 def test_same_key_same_design_and_new_data_compile_nothing(compilations):
     first = doe.optimize(utility(), SPACE, 2, search=LIGHT, key=0, starts=3)
     np.testing.assert_allclose(first.design.t, [0, 2], atol=0.3)
+    key, faster = jax.random.key(0), utility(1.0)
     with compilations() as seen:
-        again = doe.optimize(utility(), SPACE, 2, search=LIGHT, key=jax.random.key(0), starts=3)
+        again = doe.optimize(utility(), SPACE, 2, search=LIGHT, key=key, starts=3)
         other = doe.optimize(
-            utility(1.0), doe.Space({"t": doe.Continuous(0, 4)}), 2, search=LIGHT, key=1, starts=4
+            faster, doe.Space({"t": doe.Continuous(0, 4)}), 2, search=LIGHT, key=1, starts=4
         )
     assert seen == []
     pd.testing.assert_frame_equal(first.design, again.design, check_exact=True)

@@ -47,5 +47,5 @@ utility = doe.InformationGain(model)
 factors = {"t": doe.Continuous(0, 24, min_gap=0.25), "dose": doe.Continuous(100, 2000)}
 space = doe.Scheme.shared(doe.Space(factors), "dose")
 runs = 6
-# The default search works too, but its thousands of steps each solve the ODE for every draw.
+# The default search works too, but takes several times as long.
 search = doe.Gradient(iterations=80, rate=0.06)
