@@ -1,13 +1,15 @@
 """The default search against the published designs, and against ACE."""
 
+import functools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxdoe as doe
-from benchmarks.common import Table, isolated, timed
+from benchmarks.common import Table, isolated, run_r, timed
 from benchmarks.scoring import logistic_score, pk_gain
 from jaxdoe import distributions as tfd
 from jaxdoe.examples import logistic, pk
@@ -104,6 +106,15 @@ def _score(name: str, design: np.ndarray) -> float:
     ).value
 
 
+@functools.cache
+def _default(name: str, runs: int) -> tuple[list[tuple[np.ndarray, float, str]], np.ndarray, float]:
+    """The default search for each key in a new process, the scores, and the peak memory."""
+    found, peak = isolated(_search, name, runs, None, KEYS)
+    with ThreadPoolExecutor(2) as pool:
+        scores = list(pool.map(lambda one: _score(name, one[0]), found))
+    return found, np.array(scores), peak
+
+
 def _label(name: str, runs: int) -> str:
     shown = (
         "Pharmacokinetic"
@@ -122,8 +133,7 @@ def _published() -> Table:
         cases += [(name, *row) for row in zip(SIZES, scores, targets, strict=True)]
     rows = []
     for name, runs, published, target in cases:
-        found, peak = isolated(_search, name, runs, None, KEYS)
-        scores = np.array([_score(name, design) for design, _, _ in found])
+        found, scores, peak = _default(name, runs)
         rows.append(
             {
                 "Problem": _label(name, runs),
@@ -137,9 +147,17 @@ def _published() -> Table:
                 "Peak (GB)": peak,
             }
         )
+    peer = run_r(
+        "acebayes",
+        "cat(system.time(utilcomp15sig(optdescomp15sig(), 20000))[3], "
+        "10 * system.time(utillrsig(optdeslrsig(48), 20000))[3])",
+    )
+    limits = [f"{seconds:.0f} s" for seconds in peer] if peer else ["skipped: peer absent"] * 2
     method = (
         "`optimize` with no settings, for five keys in a new process. Scores are by "
-        "`benchmarks/scoring.py`, and higher is better."
+        "`benchmarks/scoring.py`, and higher is better. A first call should take less than one "
+        f"acebayes evaluation of the pharmacokinetic design ({limits[0]}), or ten of a logistic "
+        f"one ({limits[1]})."
     )
     return Table("Against the published designs", method, rows)
 
@@ -160,7 +178,10 @@ def _against_ace() -> Table:
     for name, runs in cases:
         row = {"Problem": _label(name, runs)}
         for title, (search, starts) in searches.items():
-            ((design, seconds, _),) = _search(name, runs, search, 1, starts)
+            if search is None and name in ("pk", *PUBLISHED):
+                design, seconds, _ = _default(name, runs)[0][0]
+            else:
+                ((design, seconds, _),) = _search(name, runs, search, 1, starts)
             row[title] = f"{_score(name, design):.5g} in {seconds:.0f} s"
         rows.append(row)
     method = (

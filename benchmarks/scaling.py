@@ -8,11 +8,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import jaxdoe as doe
@@ -34,7 +31,6 @@ def run(quick: bool) -> Iterator[Table]:
     yield overhead(quick)
     if not quick:
         yield compilation_cache()
-    yield memory(quick)
     yield from paper_sweep(quick)
 
 
@@ -78,60 +74,10 @@ def compilation_cache() -> Table:
     return Table("The compilation cache", "`jaxdoe run pk`, twice, each in a new process.", rows)
 
 
-def memory(quick: bool) -> Table:
-    """Resident memory through a sweep in which every cell has a new shape."""
-    cells = 2 if quick else 200
-    sizes = _resident_sizes(cells) if quick else isolated(_resident_sizes, cells)[0]
-    parts = np.array_split(np.arange(cells), min(cells, 5))
-    peaks = [max(sizes[i] for i in part) for part in parts]
-    rows = [
-        {
-            "cells": f"{part[0] + 1} to {part[-1] + 1}",
-            "most resident memory (GB)": peak,
-            "over the first": f"{peak / peaks[0] - 1:+.1%}",
-            "target": "flat",
-        }
-        for part, peak in zip(parts, peaks, strict=True)
-    ]
-    return Table(
-        "Memory over a sweep of differing shapes",
-        "A short search in one process, with another pair of run and factor counts in every cell, "
-        "so that each compiles its own programs. Memory is read as each cell begins.",
-        rows,
-    )
-
-
-def _resident_sizes(cells: int) -> list[float]:
-    sizes: list[float] = []
-
-    def problem(factors: int) -> tuple[Any, Any]:
-        def space(runs: int) -> doe.Space:
-            sizes.append(_resident_gigabytes())
-            return doe.Space({f"x{i}": doe.Continuous(0, 1) for i in range(factors)})
-
-        return doe.CustomUtility(lambda x: jnp.stack(list(x.values())).var()), space
-
-    counts = range(2, 2 + min(cells, 40))
-    problems = {f"{k} factors": problem(k) for k in range(2, 2 + cells // len(counts))}
-    table = doe.sweep(problems, counts, searches=BRIEF, starts=1, progress=False)
-    assert table.error.isna().all(), table.error.dropna()
-    return sizes
-
-
-def _resident_gigabytes() -> float:
-    status = Path("/proc/self/statm")
-    if status.exists():
-        return int(status.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e9
-    return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())])) * 1024 / 1e9
-
-
 def paper_sweep(quick: bool) -> Iterator[Table]:
     """The logistic designs of Overstall and Woods (2017), section 3.3.1."""
-    if quick:
-        table, seconds = _paper_sweep(["D"], [6], BRIEF, 1)
-        peak = _resident_gigabytes()
-    else:
-        (table, seconds), peak = isolated(_paper_sweep, list(CRITERIA), range(6, 49, 6), None, None)
+    grid = (["D"], [6], BRIEF, 1) if quick else (list(CRITERIA), range(6, 49, 6), None, None)
+    (table, seconds), peak = isolated(_paper_sweep, *grid)
     summary = {"cells": len(table), "failed": int(table.error.notna().sum())}
     yield Table(
         "The ACE paper's sweep",

@@ -233,3 +233,18 @@ def test_a_changed_constant_is_not_answered_from_the_old_program():
     before = doe.evaluate(utility, LINE, POINTS).value
     settings["scale"] = 1.6
     assert doe.evaluate(utility, LINE, POINTS).value == pytest.approx(before - np.log(4))
+
+
+def test_a_tiled_table_agrees_with_the_general_path(x64):
+    objective = doe.core.prepare(
+        doe.InformationGain(doe.Model(line, line_prior())), LINE, 4
+    ).objective
+    tiled, design = objective.resized(2048), jnp.asarray(POINTS)[:, None]
+    general = replace(tiled, form=GeneralForm(tiled.model, single=False))
+    draws, x = tiled.draw(jax.random.key(0), 4), tiled.columns.settings(design)
+    data = tiled._simulate(tiled.form.predict(draws.thetas, x), x, draws)
+    table = general.form.table(data, draws.thetas, x, draws.log_weights).block(data.y[..., 0])
+    truth = np.diag(table) - draws.log_weights - special.logsumexp(table, 1)
+    np.testing.assert_allclose(
+        jax.jit(lambda: tiled.terms(design, draws).values)(), truth, atol=1e-4
+    )

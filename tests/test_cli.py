@@ -181,3 +181,9 @@ def test_an_error_is_one_line(jaxdoe, tmp_path, words, source, message):
 
 def test_searches_are_read_from_text():
     assert read_search("Chain(ace, ACE(sweeps=2))") == doe.Chain(doe.ACE(), doe.ACE(2))
+
+
+def test_evaluate_refuses_a_weighted_design(tmp_path, capsys):
+    (tmp_path / "weighted.csv").write_text("t,weight\n1,0.25\n20,0.75\n")
+    assert main(["evaluate", "pk", str(tmp_path / "weighted.csv"), "--no-cache"]) == 1
+    assert "has weights, not runs" in capsys.readouterr().err

@@ -68,3 +68,10 @@ def test_bad_input_is_named():
         doe.compare(utility, SPACE, DESIGNS, baseline="end")
     with pytest.raises(ValueError, match=r"designs\['bad'\]"):
         doe.compare(utility, SPACE, {"bad": {"z": [1]}})
+
+
+def test_twice_the_runs_are_twice_as_efficient_under_rival_models():
+    rivals = doe.ModelAverage([doe.Linear("x"), doe.Linear("x + I(x**2)")], [0.25, 0.75])
+    space, once = doe.Space({"x": doe.Continuous(-1, 1)}), [-1.0, 0.0, 1.0]
+    table = doe.compare(doe.DOptimality(rivals), space, {"once": once, "twice": 2 * once})
+    assert table.efficiency["once"] == pytest.approx(0.5)

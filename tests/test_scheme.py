@@ -87,3 +87,9 @@ def test_bad_parameters_are_explained():
         LADDER.design({"first": 20, "step": 9}, 4)
     with pytest.raises(ValueError, match="no factor named 'dose'"):
         doe.Scheme.shared(TIMES, "dose")
+
+
+def test_weights_refuse_a_scheme():
+    scheme = doe.Scheme.beta(doe.Space({"x": doe.Continuous(0, 1)}), "x")
+    with pytest.raises(TypeError, match="is a Scheme"):
+        doe.optimal_weights(doe.DOptimality(doe.Linear("x")), scheme)

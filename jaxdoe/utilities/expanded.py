@@ -1,48 +1,26 @@
 """A utility as a function of a scheme's parameters."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxdoe.numerics.modules import replace
 from jaxdoe.space.region import Index
 from jaxdoe.space.scheme import Expansion, Point
-from jaxdoe.utilities.objective import Objective, Scalar, Terms, Traits
+from jaxdoe.utilities.objective import Scalar, Terms, Traits, Wrapped
 
 
-class Expanded(Objective):
+class Expanded(Wrapped):
     """The utility of the runs that a point stands for, or minus infinity if they are infeasible.
 
     As a constraint of the region, feasibility would call the scheme's function at every step of
     every bisection. Here it is called once for each design that a search tries.
     """
 
-    whole: Objective
     expansion: Expansion
-
-    @property
-    def size(self) -> int:
-        return self.whole.size
-
-    @property
-    def fixed(self) -> bool:
-        return self.whole.fixed
 
     @property
     def traits(self) -> Traits:
         return self.whole.traits._replace(independent=False, quick_exchange=False)
-
-    def resized(self, size: int, inner: int | None = None) -> Self:
-        return replace(self, whole=self.whole.resized(size, inner))
-
-    def share(self, parts: int) -> Self:
-        return replace(self, whole=self.whole.share(parts))
-
-    def approximation(self) -> Objective | None:
-        cheap = self.whole.approximation()
-        return None if cheap is None else replace(self, whole=cheap)
 
     def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
         return self.whole.draw(key, self.expansion.region.runs)
@@ -63,6 +41,3 @@ class Expanded(Objective):
     def assess(self, design: Point, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         runs, feasible = self.expansion.checked(design)
         return jnp.where(feasible, self.whole.assess(runs, key, effort), -jnp.inf)
-
-    def tolerance(self, value: float) -> float | None:
-        return self.whole.tolerance(value)

@@ -148,15 +148,13 @@ class Nested(Objective):
         predicted = self.form.predict(draws.thetas, x)
         data, log_base = self._data(predicted, x, draws)
         table = self.form.table(data, predicted, x, draws.log_weights)
-        # For discrete data the divergence varies less than the generating draw's log ratio does.
-        averaged = self.gain and not self.form.pathwise(take(draws.thetas, 0), x)
-        targets = self._targets(draws.thetas)
-        posterior = summarise(table, draws.log_weights, targets, divergence=averaged)
-        if averaged or not self.gain:
-            values = self._utility(posterior)
-        else:
+        if self.gain and self.form.pathwise(take(draws.thetas, 0), x):
             own = self.form.paired(data, take(predicted, draws.sources), x)
-            values = own - posterior.log_evidence
+            return Terms.equal(own - log_evidence(table, draws.log_weights, own, among=True))
+        # For discrete data the divergence varies less than the generating draw's log ratio does.
+        targets = self._targets(draws.thetas)
+        posterior = summarise(table, draws.log_weights, targets, divergence=self.gain)
+        values = self._utility(posterior)
         if log_base is None:
             return Terms.equal(values)
         return Terms(values, jnp.exp(posterior.log_evidence + log_base))

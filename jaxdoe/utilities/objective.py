@@ -173,11 +173,10 @@ def worst_if_nan(values: Float[Array, "*shape"], allowed: Any = True) -> Float[A
     return jnp.where(allowed & ~jnp.isnan(values), values, -jnp.inf)
 
 
-class Augmented(Objective):
-    """The utility of some existing runs followed by a design. Searches see only the new runs."""
+class Wrapped(Objective):
+    """Another objective, `whole`, seen through a change of the design."""
 
     whole: Objective
-    existing: Rows
 
     @property
     def size(self) -> int:
@@ -186,10 +185,6 @@ class Augmented(Objective):
     @property
     def fixed(self) -> bool:
         return self.whole.fixed
-
-    @property
-    def traits(self) -> Traits:
-        return self.whole.traits
 
     def resized(self, size: int, inner: int | None = None) -> Self:
         return replace(self, whole=self.whole.resized(size, inner))
@@ -200,6 +195,19 @@ class Augmented(Objective):
     def approximation(self) -> Objective | None:
         cheap = self.whole.approximation()
         return None if cheap is None else replace(self, whole=cheap)
+
+    def tolerance(self, value: float) -> float | None:
+        return self.whole.tolerance(value)
+
+
+class Augmented(Wrapped):
+    """The utility of some existing runs followed by a design. Searches see only the new runs."""
+
+    existing: Rows
+
+    @property
+    def traits(self) -> Traits:
+        return self.whole.traits
 
     def draw(self, key: PRNGKeyArray, runs: int) -> PyTree:
         return self.whole.draw(key, len(self.existing) + runs)
@@ -231,9 +239,6 @@ class Augmented(Objective):
 
     def assess(self, design: Design, key: PRNGKeyArray, effort: Index) -> Float[Array, " 3"]:
         return self.whole.assess(self._joined(design), key, effort)
-
-    def tolerance(self, value: float) -> float | None:
-        return self.whole.tolerance(value)
 
     def _joined(self, design: Design) -> Design:
         return jnp.concatenate([self.existing, design])

@@ -13,6 +13,7 @@ Column = Float[Array, " rows"]
 Targets = Float[Array, "draws targets"]
 
 _HEADROOM = 40.0
+_LEAST_TILED = 2**22  # entries; the gradient of a smaller table is quicker whole
 
 
 class Posterior(NamedTuple):
@@ -70,25 +71,25 @@ def summarise(
     )
 
 
-def log_evidence(table: Table, log_weights: Array, own: Column) -> Column:
+def log_evidence(table: Table, log_weights: Array, own: Column, *, among: bool = False) -> Column:
     """Each row's evidence alone, given the log-likelihood of the draw that generated it.
 
     No other draw fits e^40 times better than that one, except with probability e^-40. So it can
-    stand in for the row's maximum, which saves a pass and lets the table be tiled.
+    stand in for the row's maximum, which saves a pass and lets the table be tiled. Every
+    draw may fit far worse, though, unless that one is `among` them.
     """
 
     def general() -> Column:
         return summarise(table, log_weights, None).log_evidence
 
-    if table.columns is None:
+    if table.columns is None or (among and len(own) * len(table.columns) < _LEAST_TILED):
         return general()
-    shift = (own - table.offsets - _HEADROOM).astype(table.rows.dtype)
+    shift = stop(own - table.offsets - _HEADROOM).astype(table.rows.dtype)
     rows = jnp.column_stack([table.rows, -shift])
     sums = sum_exp_product(rows, jnp.pad(table.columns, ((0, 0), (0, 1)), constant_values=1))
+    tiled = jnp.log(sums.astype(float)) + shift + table.offsets
     in_range = ((sums > 1e-30) & (sums < 1e37)).all()
-    return jax.lax.cond(
-        in_range, lambda: jnp.log(sums.astype(float)) + shift + table.offsets, general
-    )
+    return tiled if among else jax.lax.cond(in_range, lambda: tiled, general)
 
 
 def score_surrogate(
