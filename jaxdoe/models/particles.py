@@ -20,10 +20,15 @@ from jaxdoe.models.observations import (
 )
 from jaxdoe.models.parameters import unflatten
 from jaxdoe.models.support import observed_log_density
+from jaxdoe.models.tempering import (
+    PerParticle,
+    effective_size,
+    largest_step,
+    normalised,
+    systematic,
+)
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.space.layout import Columns
-
-PerParticle = Float[np.ndarray, " particles"]
 
 _MOST_LISTED = 2**17  # a finite prior with no more values than this is updated exactly
 _MOST_MOVES = 100
@@ -117,8 +122,8 @@ class Sampler:
         self._check_possible(fit, data, seen)
         count, left = len(log_weights), 1.0
         for _ in range(50 + 5 * fit.positions.shape[1]):
-            step = _largest_step(log_weights, fit.new, left) if self.resample else left
-            log_weights, gained = _normalised(log_weights + step * fit.new)
+            step = largest_step(log_weights, fit.new, left) if self.resample else left
+            log_weights, gained = normalised(log_weights + step * fit.new)
             evidence, left = evidence + gained, left - step
             if self.resample and (left or effective_size(log_weights) < count / 2):
                 chosen = systematic(np.exp(log_weights), count, generator)
@@ -247,40 +252,6 @@ class _Normal(NamedTuple):
         length = np.exp(np.minimum(generator.uniform(-3, 3, (len(here), 1)), 0))
         there = np.sqrt(1 - length**2) * here + length * generator.standard_normal(here.shape)
         return positions + (there - here) @ self.colour, (there**2 - here**2).sum(1) / 2
-
-
-def effective_size(log_weights: PerParticle) -> float:
-    """How many equally weighted particles these are worth."""
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum())
-
-
-def systematic(
-    weights: PerParticle, count: int, generator: np.random.Generator
-) -> Int[np.ndarray, " count"]:
-    """Indices that pick each particle in proportion to its weight, to within one."""
-    totals = np.cumsum(weights)
-    marks = (np.arange(1, count + 1) - generator.random()) / count
-    return np.searchsorted(totals / totals[-1], marks)
-
-
-def _normalised(log_weights: PerParticle) -> tuple[PerParticle, float]:
-    shifted = log_weights - log_weights.max()
-    total = np.log(np.exp(shifted).sum())
-    return shifted - total, float(total + log_weights.max())
-
-
-def _largest_step(log_weights: PerParticle, new: PerParticle, left: float) -> float:
-    """The largest power of the likelihood, up to `left`, that keeps half the effective sample."""
-    target = effective_size(np.where(new > -np.inf, log_weights, -np.inf)) / 2
-    if effective_size(log_weights + left * new) >= target:
-        return left
-    low, high = -100.0, 0.0
-    for _ in range(14):
-        middle = (low + high) / 2
-        enough = effective_size(log_weights + left * np.exp(middle) * new) >= target
-        low, high = (middle, high) if enough else (low, middle)
-    return left * float(np.exp(low))
 
 
 def _distinct(positions: Positions) -> Float[np.ndarray, " coordinates"]:

@@ -3,6 +3,7 @@
 The chains live on the standard normal scale of the prior, and are led from the prior to the
 posterior by tempering and resampling. A proposal is a random rotation towards a fresh draw from a
 normal fitted to all the chains (Cotter and others 2013), so it needs no gradients and no tuning.
+This fits all the data at once, for any likelihood. `particles` takes independent runs as they come.
 """
 
 from typing import NamedTuple
@@ -11,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit
 
 from jaxdoe import distributions as tfd
 from jaxdoe.functions import Settings
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.support import observed_log_density
+from jaxdoe.models.tempering import effective_size, largest_step, normalised, systematic
 from jaxdoe.numerics.blocks import map_items
 from jaxdoe.numerics.tracing import compiled
 
@@ -84,8 +86,9 @@ def reweight(observed: Observed, count: int, key: PRNGKeyArray) -> Fit:
     logs = np.log(weights) + np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
     if not np.isfinite(logs).any():
         return Fit(None, None, -np.inf, 0.0, undefined=bool(np.isnan(scores).any()))
-    shares = softmax(logs)
-    return Fit(thetas, shares, logsumexp(logs), 1 / (shares @ shares), None, np.isnan(scores).any())
+    logs, log_evidence = normalised(logs)
+    undefined = bool(np.isnan(scores).any())
+    return Fit(thetas, np.exp(logs), log_evidence, effective_size(logs), None, undefined)
 
 
 def sample(observed: Observed, chains: int, key: PRNGKeyArray) -> Fit:
@@ -111,13 +114,13 @@ def sample(observed: Observed, chains: int, key: PRNGKeyArray) -> Fit:
     heat, log_evidence, scores = 0.0, 0.0, score(latent)[1]
     if not np.isfinite(scores).any():
         return Fit(None, None, -np.inf, 0.0, undefined=undefined)
+    equal = np.full(chains, -np.log(chains))
     for stage in range(_MOST_STAGES):
-        step = _next_step(scores, 1 - heat) if stage < _MOST_STAGES - 1 else 1 - heat
-        weights, last = softmax(step * scores), step == 1 - heat
+        step = largest_step(equal, scores, 1 - heat) if stage < _MOST_STAGES - 1 else 1 - heat
+        log_weights, gained = normalised(equal + step * scores)
+        weights, last, log_evidence = np.exp(log_weights), step == 1 - heat, log_evidence + gained
         heat, normal = 1.0 if last else heat + step, _Normal.around(latent, weights)
-        log_evidence += logsumexp(step * scores) - np.log(chains)
-        picks = np.searchsorted(weights.cumsum(), (np.arange(chains) + random.random()) / chains)
-        latent = move(latent[np.minimum(picks, chains - 1)], normal, heat, _STEPS_PER_STAGE)
+        latent = move(latent[systematic(weights, chains, random)], normal, heat, _STEPS_PER_STAGE)
         if last:
             break
         scores = score(latent)[1]
@@ -140,14 +143,6 @@ def sample(observed: Observed, chains: int, key: PRNGKeyArray) -> Fit:
     )
     thetas = jax.tree.map(lambda *leaves: np.concatenate(leaves), *thetas)
     return Fit(thetas, None, _bridge(*ratios, start=log_evidence), effective, r_hat, undefined)
-
-
-def _next_step(scores: np.ndarray, most: float) -> float:
-    """The longest step in the likelihood's power that leaves half the chains effective."""
-    step = most
-    while (softmax(step * scores) ** 2).sum() * np.isfinite(scores).sum() > 2 and step > 1e-200:
-        step *= 0.8
-    return step
 
 
 def _mixing(draws: Float[np.ndarray, "length chains dimension"]) -> tuple[float, float]:

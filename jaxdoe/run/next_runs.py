@@ -6,8 +6,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxdoe.checks import MOST_STARTS, as_key
 from jaxdoe.models.observations import padded
-from jaxdoe.models.particles import Particles, systematic
+from jaxdoe.models.particles import Particles
 from jaxdoe.models.priors import Draws
+from jaxdoe.models.tempering import systematic
 from jaxdoe.numerics.modules import replace
 from jaxdoe.numerics.tracing import compiled
 from jaxdoe.report.result import INTERRUPTED

@@ -14,9 +14,10 @@ from jaxdoe.display import summary_html
 from jaxdoe.models.model import Likelihood
 from jaxdoe.models.observations import Observations, read_responses, unpack_responses
 from jaxdoe.models.parameters import Of
-from jaxdoe.models.particles import Particles, Sampler, effective_size
+from jaxdoe.models.particles import Particles, Sampler
 from jaxdoe.models.priors import Draws
 from jaxdoe.models.summary import summary_table
+from jaxdoe.models.tempering import effective_size
 from jaxdoe.numerics.precision import in_float64
 from jaxdoe.run import sequential_file
 from jaxdoe.run.next_runs import Chooser, as_draws
