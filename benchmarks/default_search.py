@@ -179,10 +179,12 @@ def _against_ace() -> Table:
         row = {"Problem": _label(name, runs)}
         for title, (search, starts) in searches.items():
             if search is None and name in ("pk", *PUBLISHED):
-                design, seconds, _ = _default(name, runs)[0][0]
+                found, scores, _ = _default(name, runs)
+                score, seconds = scores[0], found[0][1]
             else:
                 ((design, seconds, _),) = _search(name, runs, search, 1, starts)
-            row[title] = f"{_score(name, design):.5g} in {seconds:.0f} s"
+                score = _score(name, design)
+            row[title] = f"{score:.5g} in {seconds:.0f} s"
         rows.append(row)
     method = (
         "One key, compilation included. ACE has two starts of 5 sweeps and 20 exchanges, at 500"

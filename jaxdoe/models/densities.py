@@ -33,14 +33,20 @@ def log_density(distribution: Any, value: PyTree) -> Float[Array, ""]:
     return jnp.stack([part.sum() for part in jax.tree.leaves(parts)]).sum()
 
 
+def pert_shapes(low: Any, peak: Any, high: Any, temperature: Any) -> tuple[Any, Any]:
+    """The parameters of the Beta distribution that a PERT stretches."""
+    lean = temperature * (peak - low) / (high - low)
+    return 1 + lean, 1 + temperature - lean
+
+
 def from_uniform(distribution: Any, unit: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The draws of a scalar distribution that uniform numbers stand for, by its quantiles."""
     d = distribution
     if isinstance(d, tfd.Beta):
         return beta_quantile(unit, d.concentration1, d.concentration0).astype(d.dtype)
     if isinstance(d, tfd.PERT):
-        lean = d.temperature * (d.peak - d.low) / (d.high - d.low)
-        share = beta_quantile(unit, 1 + lean, 1 + d.temperature - lean).astype(d.dtype)
+        shapes = pert_shapes(d.low, d.peak, d.high, d.temperature)
+        share = beta_quantile(unit, *shapes).astype(d.dtype)
         return d.low + (d.high - d.low) * share
     if type(d) is tfd.TransformedDistribution:
         return d.bijector.forward(from_uniform(d.distribution, unit))

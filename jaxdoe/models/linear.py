@@ -159,6 +159,9 @@ class Regression(Likelihood):
             return tfd.Bernoulli(logits=value)
         return tfd.Binomial(jnp.asarray(self._trials(run), eta.dtype), logits=value)
 
+    def solves(self, x: Settings) -> bool:
+        return False
+
     def mean(self, theta: PyTree, rows: Float[Array, "rows factors"]) -> Float[Array, " rows"]:
         """The expected response. For a binomial, it is the probability of success."""
         value = _INVERSES[self.link](self.columns(rows) @ flatten(theta))

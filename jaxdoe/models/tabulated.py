@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdoe import distributions as tfd
+from jaxdoe.models.densities import pert_shapes
 
 _SCORES = np.linspace(-7.5, 7.5, 4097)
 _KINDS = (tfd.Beta, tfd.PERT, tfd.Gamma, tfd.InverseGamma, tfd.Chi2, tfd.Chi, tfd.StudentT)
@@ -28,9 +29,8 @@ def tabulate(distribution: Any) -> Float[np.ndarray, "scores dimension"] | None:
         case tfd.Beta:
             twin = stats.beta(read("concentration1"), read("concentration0"))
         case tfd.PERT:
-            width, heat = read("high") - read("low"), read("temperature")
-            lean = heat * (read("peak") - read("low")) / width
-            twin = stats.beta(1 + lean, 1 + heat - lean, read("low"), width)
+            low, peak, high, heat = map(read, ("low", "peak", "high", "temperature"))
+            twin = stats.beta(*pert_shapes(low, peak, high, heat), low, high - low)
         case tfd.Gamma:
             rate = np.exp(read("log_rate")) if distribution.rate is None else read("rate")
             twin = stats.gamma(read("concentration"), scale=1 / rate)

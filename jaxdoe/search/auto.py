@@ -21,7 +21,7 @@ from jaxdoe.utilities.objective import Objective, Scalar, worst_if_nan
 _MOST_SLOW_RUNS = 32  # past this, moves are left to the approximation, which suits large designs
 
 
-class Draws(NamedTuple):
+class _Sizes(NamedTuple):
     """The outer and inner draws behind each part of the search."""
 
     moves: tuple[int, int]
@@ -30,7 +30,7 @@ class Draws(NamedTuple):
     judge: tuple[int, int]
 
     @classmethod
-    def of(cls, objective: Objective) -> "Draws":
+    def of(cls, objective: Objective) -> "_Sizes":
         """Fewer for a utility that is slower."""
         if objective.traits.costly:
             return cls((96, 256), (64, 512), (1024, 1024), (4096, 2048))
@@ -114,7 +114,7 @@ class Auto(Search):
         stages.append(
             stage(1, "Near replicates merged, and near bounds met, at no cost", rounds=1, tidy=1)
         )
-        return Plan(tuple(stages), starts, objective.resized(*Draws.of(objective).judge))
+        return Plan(tuple(stages), starts, objective.resized(*_Sizes.of(objective).judge))
 
 
 def _population_plan(problem: Problem, effort: float) -> Plan:
@@ -126,7 +126,7 @@ def _population_plan(problem: Problem, effort: float) -> Plan:
 
 def _for_steps(problem: Problem) -> Problem:
     objective = problem.objective
-    return problem._replace(objective=objective.resized(*Draws.of(objective).steps))
+    return problem._replace(objective=objective.resized(*_Sizes.of(objective).steps))
 
 
 class Work(NamedTuple):
@@ -184,7 +184,7 @@ class Cycles(Algorithm):
         design = self._move(problem, state, move_key)
         if self.polish:
             design = self._polish(problem, design, step_key)
-        judge = problem.objective.resized(*Draws.of(problem.objective).test)
+        judge = problem.objective.resized(*_Sizes.of(problem.objective).test)
         draws = judge.draw(test_key, len(design))
         old, new = worst_if_nan(
             jax.lax.map(lambda d: judge.value(d, draws), jnp.stack([state.design, design]))
@@ -205,7 +205,7 @@ class Cycles(Algorithm):
 
         guides = [self.cheap] if self.cheap else []
         guides += [problem.objective] * self.direct
-        sized = tuple(guide.resized(*Draws.of(guide).moves) for guide in guides)
+        sized = tuple(guide.resized(*_Sizes.of(guide).moves) for guide in guides)
         # The approximation can mislead, so the utility itself guides every third later cycle.
         guide = jnp.where(self.work.evict & (state.cycle % 3 == 0), len(guides) - 1, 0)
 
