@@ -175,3 +175,13 @@ def test_the_core_works_under_jit_in_float32():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         doe.optimize(doe.CustomUtility(closeness), LINE, 3, search=doe.INSH(**settings))
+
+
+@pytest.mark.parametrize("utility", [closeness, noisy])
+def test_a_kernel_that_fails_only_near_good_designs_gets_a_warning(utility):
+    def kernel(x, width, key):
+        step = jax.random.normal(key, x["t"].shape)
+        return {"t": jnp.where(closeness(x) > 70, jnp.nan, x["t"] + step)}
+
+    with pytest.warns(doe.DesignWarning, match=r"no feasible offspring in \d+ of INSH's 11"):
+        doe.optimize(doe.CustomUtility(utility), LINE, 3, search=doe.INSH(12, kernel=kernel))

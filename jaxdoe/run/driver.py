@@ -68,6 +68,11 @@ def drive(
         if not run.state.records and not run.state.lanes:
             raise
         return run.salvage()
+    for start, stage, info in run.state.records:
+        if start == run.state.leaders[0] and (
+            concern := plan.stages[stage].algorithm.concern(run.problems[stage], info)
+        ):
+            warn(concern)
     return Outcome(run.state.designs, run.state.scores, run.state.leaders, run.state.records)
 
 

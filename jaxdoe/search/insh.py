@@ -272,6 +272,21 @@ class INSH(Algorithm):
     def terminate(self, problem: Problem, state: INSHState) -> Bool[Array, ""]:
         return state.generation >= self.steps(problem)
 
+    def concern(self, problem: Problem, info: Info) -> str | None:
+        """A kernel can pass `plan`'s trial on random designs, and fail near the good ones."""
+        assert info.designs is not None and info.utilities is not None
+        keep, used = self.schedule(problem).keep, ~np.isnan(info.utilities)
+        seen = [{d.tobytes() for d in g[u]} for g, u in zip(info.designs, used, strict=True)]
+        bred = len(seen) - 1 - (not problem.objective.traits.deterministic)
+        barren = sum(used[g + 1].sum() <= keep[g] and seen[g + 1] <= seen[g] for g in range(bred))
+        if 2 * barren <= bred or not bred:
+            return None
+        return (
+            f"`kernel` found no feasible offspring in {barren} of INSH's {bred} generations, so "
+            "the design may be far from the best. Use a smaller `width` or another `kernel`, or "
+            "give the runs more room."
+        )
+
     def _evaluate(
         self, problem: Problem, schedule: Schedule, state: INSHState, key: PRNGKeyArray
     ) -> Float[Array, " slots"]:

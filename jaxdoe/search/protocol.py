@@ -94,6 +94,10 @@ class Algorithm(Search):
         """Whether to stop before the last step."""
         return jnp.array(False)
 
+    def concern(self, problem: Problem, info: Info) -> str | None:
+        """A warning about a finished start, if its steps' diagnostics call for one. Not traced."""
+        return None
+
 
 class Chain(Search):
     """Searches in turn, each from the designs that the one before it found."""
