@@ -227,6 +227,21 @@ def test_runs_are_shuffled_within_blocks_and_times_stay_sorted():
         doe.run_sheet(pd.DataFrame({"t": [1], "weight": [1]}), TIMES)
 
 
+@pytest.mark.parametrize("text", ["t,weight\n1,0.25\n20,0.75\n", "Weight ;T\n0,25;1\n0,75;20\n"])
+def test_a_weighted_design_does_not_lose_its_weights_silently(tmp_path, text):
+    (path := tmp_path / "design.csv").write_text(text)
+    with pytest.warns(doe.DesignWarning, match="`weight` column that totals 1"):
+        assert doe.read_table(path, TIMES).to_dict("list") == {"t": [1, 20]}
+    assert doe.read_table(path, TIMES, columns=["weight"]).weight.tolist() == [0.25, 0.75]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["t,weight\n1,71.5\n20,64\n", "t,weight\n1,light\n20,\n"])
+def test_a_measurement_called_weight_is_left_out_quietly(tmp_path, text):
+    (path := tmp_path / "design.csv").write_text(text)
+    assert doe.read_table(path, TIMES).to_dict("list") == {"t": [1, 20]}
+
+
 def test_html_escapes_every_label():
     bad = "<img src=x>"
     table = pd.DataFrame({bad: [bad]}, index=pd.Index([bad], name=bad))

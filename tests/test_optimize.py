@@ -121,7 +121,8 @@ def test_weights_are_never_taken_for_runs():
     ):
         with pytest.raises(ValueError, match="has weights, not runs"):
             call()
-    measured = doe.evaluate(utility(), SPACE, {"t": [0.0, 2.0], "weight": [71.5, 64.0]})
+    with pytest.warns(doe.DesignWarning, match="`weight` column, which is ignored"):
+        measured = doe.evaluate(utility(), SPACE, {"t": [0.0, 2.0], "weight": [71.5, 64.0]})
     assert measured == doe.evaluate(utility(), SPACE, [0.0, 2.0])
 
 

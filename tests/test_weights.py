@@ -294,6 +294,9 @@ def test_rounding_and_efficiency():
     assert exact.attrs["efficiency"] == pytest.approx((12 * 27 / 343) ** (1 / 3), abs=1e-5)
     assert doe.evaluate(D, LINE, exact).value == pytest.approx(np.log(4 * 12))
     assert result.efficiency(result.design) == pytest.approx(result.efficiency_bound)
+    assert result.efficiency(result) == pytest.approx(result.efficiency_bound)
+    counted = {"x": [-1, 0, 1], "weight": [2, 3, 2]}
+    assert result.efficiency(counted) == pytest.approx(exact.attrs["efficiency"], abs=1e-5)
     assert result.efficiency([-1, 1, 1]) == 0
     with pytest.raises(ValueError, match="`runs` is too few"):
         result.round(2)

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxdoe.checks import check_type, warn
 from jaxdoe.report.cells import Cell, Table, find_table, fold, fold_name
 from jaxdoe.space.factors import Categorical, Discrete, Factor
-from jaxdoe.space.layout import BLOCK
+from jaxdoe.space.layout import BLOCK, WEIGHT, nearest_level, weights_of
 from jaxdoe.space.space import Space
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
@@ -95,6 +95,11 @@ def read_table(
                 f"{path} does not state its encoding, so it was read as {table.guessed_encoding}. "
                 f"If {word!r} is misspelt, pass `encoding`."
             )
+    if space and WEIGHT not in wanted and _is_weighted(table, wanted, decimal):
+        warn(
+            f"{path} has a `weight` column that totals 1, which was not read. If it is a weighted "
+            "design, pass columns=['weight'], or its points will be taken for equal runs."
+        )
     return pd.DataFrame({column.name: values[column.name] for column in found})
 
 
@@ -151,6 +156,17 @@ def _columns(
         raise ValueError(f"there are no rows below {where}. Add the values.")
 
 
+def _is_weighted(table: Table, wanted: dict[str, Factor | None], decimal: str | None) -> bool:
+    """Whether the table also has the `weight` column of a weighted design."""
+    try:
+        every = wanted | {WEIGHT: None}
+        found = [c for c in _columns(table, every, list(wanted)) if c.name == WEIGHT]
+        weights = {WEIGHT: _numbers(found[0], decimal or _decimal_mark(found, table.delimiter))}
+    except ValueError:  # it is absent, or is some other column of that name
+        return False
+    return weights_of({}, weights) is not None
+
+
 def _number(cell: Cell, mark: str) -> float | None:
     """A cell's value if `mark` is the decimal mark, and the other may group the thousands."""
     if isinstance(cell, float):
@@ -203,9 +219,8 @@ def _numbers(column: _Column, mark: str) -> np.ndarray:
         values[index] = value
     if not isinstance(column.factor, Discrete):
         return values
-    levels = np.array(column.factor.levels)
-    nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
-    for wrong in np.flatnonzero(np.abs(values - nearest) > 1e-7 * np.abs(nearest))[:1]:
+    nearest, on_level = nearest_level(column.factor.levels, values)
+    for wrong in np.flatnonzero(~on_level)[:1]:
         raise _unknown_level(column, int(wrong), [_show(level) for level in column.factor.levels])
     return nearest
 

@@ -1,7 +1,7 @@
 """The columns of a design array, and conversion to and from the user's tables."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,12 +73,24 @@ def table_of(design: Any) -> Any:
     return design if isinstance(design, pd.DataFrame) else getattr(design, "design", design)
 
 
-def weights_of(factors: Mapping[str, Factor], design: Any) -> Float[np.ndarray, " runs"] | None:
-    """A weighted design's weights. They total 1, as a measurement of that name would not."""
+def weight_column(factors: Mapping[str, Factor], design: Any) -> Float[np.ndarray, " runs"] | None:
+    """The numbers in a `weight` column that is not a factor, with NaN for any other cell."""
     if not isinstance(design, pd.DataFrame | Mapping) or WEIGHT in factors or WEIGHT not in design:
         return None
-    weights = np.asarray(pd.to_numeric(np.ravel(design[WEIGHT]), "coerce"), float)
-    return weights if abs(weights.sum() - 1) < 0.02 else None
+    return np.asarray(pd.to_numeric(np.ravel(design[WEIGHT]), "coerce"), float)
+
+
+def weights_of(factors: Mapping[str, Factor], design: Any) -> Float[np.ndarray, " runs"] | None:
+    """A weighted design's weights. They total 1, as a measurement of that name would not."""
+    weights = weight_column(factors, design)
+    return weights if weights is not None and abs(weights.sum() - 1) < 0.02 else None
+
+
+def nearest_level(levels: Sequence[float], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest of some sorted levels to each value, and whether only rounding parts them."""
+    marks = np.array(levels)
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, values)]
+    return nearest, np.abs(values - nearest) <= 1e-7 * np.abs(nearest)
 
 
 def _name_columns(names: list[str], design: Any, argument: str) -> dict[str, np.ndarray]:
@@ -108,9 +120,8 @@ def _encode(factor: Factor, column: Any, where: str) -> Float[np.ndarray, " runs
     for row in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ValueError(f"{where}, row {row + 1}: {given[row]} is not a finite number.")
     # Undo float32 rounding, which would put a level or a bound just outside the space.
-    marks = np.array(factor.levels if isinstance(factor, Discrete) else [factor.low, factor.high])
-    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, values)]
-    rounded = np.abs(values - nearest) <= 1e-7 * np.abs(nearest)
+    marks = factor.levels if isinstance(factor, Discrete) else [factor.low, factor.high]
+    nearest, rounded = nearest_level(marks, values)
     if isinstance(factor, Continuous):
         rounded &= (values < factor.low) | (values > factor.high)
     return np.where(rounded, nearest, values)

@@ -19,7 +19,15 @@ from jaxdoe.space.constraints import Expression, Inequality, parse
 from jaxdoe.space.coordinates import coordinates, with_jumps
 from jaxdoe.space.factors import Categorical, Continuous, Factor, codes
 from jaxdoe.space.interior import contained, excesses, feasible_pool, tighten
-from jaxdoe.space.layout import BLOCK, Columns, table_of, to_array, to_frame, weights_of
+from jaxdoe.space.layout import (
+    BLOCK,
+    Columns,
+    table_of,
+    to_array,
+    to_frame,
+    weight_column,
+    weights_of,
+)
 from jaxdoe.space.region import Region
 
 DesignArray = Float[np.ndarray, "runs factors"]
@@ -99,7 +107,7 @@ class Space:
         return np.c_[rows, self._block_labels(len(rows), np.zeros(0))]
 
     def to_runs(self, design: Any, argument: str = "design", *, judge: bool = False) -> DesignArray:
-        """`to_array` for an exact design or a result. With `judge`, an infeasible one warns."""
+        """`to_array` for an exact design or a result. With `judge`, a doubtful one warns."""
         design = table_of(design)
         if weights_of(self.factors, design) is not None:
             raise ValueError(
@@ -110,6 +118,12 @@ class Space:
         check_count(f"len({argument})", len(runs), most=MOST_RUNS)
         if judge and (violations := self.violations(runs)):
             warn(f"`{argument}` lies outside the space: {'; '.join(violations)}.")
+        weights = weight_column(self.factors, design) if judge else None
+        if weights is not None and np.isfinite(weights).all() and (weights != 1).any():
+            warn(
+                f"`{argument}` has a `weight` column, which is ignored: each row counts as one "
+                "run. Repeat a row to replicate it, or drop the column if it is a measurement."
+            )
         return runs
 
     def to_frame(self, design: Float[Any, "runs factors"]) -> pd.DataFrame:

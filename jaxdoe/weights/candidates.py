@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.checks import warn
 from jaxdoe.numerics.tracing import compiled
@@ -24,10 +24,10 @@ _BLOCK = 1024
 def read_candidates(space: Space, table: Any) -> tuple[Points, Bool[np.ndarray, " rows"]]:
     """The feasible rows of the user's table, and which those are."""
     plain = _plain(space, table)
-    if plain is not None and (inside := contains(space, plain)).all():
+    if plain is not None and (inside := feasible(space, plain)).all():
         return plain, inside
     points = space.to_array(table, "candidates")
-    inside = contains(space, points)
+    inside = feasible(space, points)
     if inside.all():
         return points, inside
     row = int(inside.argmin())
@@ -67,7 +67,7 @@ def grid(space: Space, problem: WeightProblem) -> Points:
         anywhere = random.uniform(region.low, region.high, loose.shape)
         points = np.vstack([points, np.where(region.continuous, anywhere, loose)])
     if len(region.pool):
-        inside = contains(space, points)
+        inside = feasible(space, points)
         outside = random.permutation(points[~inside])[: 16 * _BLOCK * bool(ranges)]
         # Optimal points lie on the boundary, which a grid misses.
         edge = pull_inside(region, outside, random)
@@ -77,7 +77,7 @@ def grid(space: Space, problem: WeightProblem) -> Points:
     return _defined(region, problem, points)
 
 
-def contains(space: Space, points: Points) -> Bool[np.ndarray, " points"]:
+def feasible(space: Space, points: Points) -> Bool[np.ndarray, " points"]:
     """Whether each point is feasible by itself. Gaps concern the runs of an exact design."""
     inside = np.ones(len(points), bool)
     for factor, column in zip(space.factors.values(), points.T, strict=True):
@@ -85,10 +85,7 @@ def contains(space: Space, points: Points) -> Bool[np.ndarray, " points"]:
             inside &= (column >= factor.low) & (column <= factor.high)
         elif isinstance(factor, Discrete):
             inside &= np.isin(column, factor.levels)
-    region = space.region(1)
-    if len(region.pool):
-        inside &= _in_blocks(_contains, region, 16 * _BLOCK, points)
-    return inside
+    return inside & space.contains(points) if len(space.extent.pool) else inside
 
 
 def pull_inside(region: Region, points: Points, random: np.random.Generator) -> Points:
@@ -99,7 +96,9 @@ def pull_inside(region: Region, points: Points, random: np.random.Generator) -> 
     pool = random.permutation(np.asarray(region.pool))[:128]
     stretch = np.where(region.continuous, 1, 1e3) / _width(region)
     safe = pool[nearest(points * stretch, pool * stretch)]
-    return _in_blocks(_pull, region, _BLOCK, points, safe)
+    count = len(points)
+    blocks = np.minimum(np.arange(count + -count % _BLOCK), count - 1).reshape(-1, _BLOCK)
+    return np.concatenate([_pull(region, points[i], safe[i]) for i in blocks])[:count]
 
 
 def positions(space: Space, points: Points) -> Float[np.ndarray, "points axes"]:
@@ -153,17 +152,6 @@ def _defined(region: Region, problem: WeightProblem, points: Points) -> Points:
         raise ValueError(problem.undefined(broken[at_bound.argmin()]))
     warn(f"{problem.undefined(broken[0])} The design avoids such bounds.")
     return points[finite]
-
-
-def _in_blocks(function: Any, region: Region, size: int, *arrays: np.ndarray) -> np.ndarray:
-    count = len(arrays[0])
-    index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    return np.concatenate([function(region, *(a[i] for a in arrays)) for i in index])[:count]
-
-
-@compiled
-def _contains(region: Region, rows: Rows) -> Bool[Array, " rows"]:
-    return region.contains(rows)
 
 
 @compiled

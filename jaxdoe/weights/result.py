@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from jaxdoe.checks import MOST_RUNS, check_count, check_weights, warn
 from jaxdoe.display import summary_html
 from jaxdoe.numerics.blas import on_one_blas_thread
 from jaxdoe.numerics.precision import in_float64
-from jaxdoe.space.layout import WEIGHT
+from jaxdoe.space.layout import WEIGHT, table_of, weight_column
 from jaxdoe.space.space import Space
 from jaxdoe.utilities.estimate import Estimate
-from jaxdoe.weights.candidates import contains
+from jaxdoe.weights.candidates import feasible
 from jaxdoe.weights.expansion import Expansion
 from jaxdoe.weights.method import Task
 from jaxdoe.weights.problem import Weighted
@@ -109,12 +108,12 @@ class WeightedResult:
         only with points that were not candidates.
 
         Args:
-            design: An exact design, or a table with a `weight` column.
+            design: An exact design, a table with a `weight` column, or a result of either kind.
         """
+        design = table_of(design)
         points = self.space.to_array(design)
-        weighted = isinstance(design, pd.DataFrame | Mapping) and WEIGHT in design
-        weights = check_weights(WEIGHT, design[WEIGHT] if weighted else None, len(points))
-        if not (inside := contains(self.space, points)).all():
+        weights = check_weights(WEIGHT, weight_column(self.space.factors, design), len(points))
+        if not (inside := feasible(self.space, points)).all():
             warn(f"`design` lies outside the space, first at row {inside.argmin() + 1}.")
         near = self._task.problem.at(Weighted(points, weights).distinct())
         if near is None:
