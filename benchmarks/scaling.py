@@ -48,15 +48,20 @@ def overhead(quick: bool) -> Table:
     seconds(starts)
     if not quick:
         starts = cores * max(1, min(2000, round(2 * 60 / seconds(starts))))
-    plain = seconds(starts)
-    with tempfile.TemporaryDirectory() as folder:
-        watched = seconds(starts, folder)
-    row = {"starts": starts, "plain (s)": plain, "checkpoint and bar (s)": watched}
+    timings: dict[bool, list[float]] = {False: [], True: []}
+    for watched in (False, True) if quick else (False, True, True, False) * 2:
+        with tempfile.TemporaryDirectory() as folder:
+            timings[watched].append(seconds(starts, folder if watched else None))
+    row = {"starts": starts}
+    for name, watched in ("plain (s)", False), ("checkpoint and bar (s)", True):
+        row[name] = ", ".join(f"{value:.1f}" for value in timings[watched])
+    cost = sum(timings[True]) / sum(timings[False]) - 1
     return Table(
         "The cost of checkpoints and the progress bar",
         "ACE on the logistic problem (D, 6 runs), already compiled, with enough starts to take "
-        "about a minute. Each is one timing, so a difference of a percent or two is noise.",
-        [row | {"cost": f"{watched / plain - 1:+.1%}", "target": "under 5%"}],
+        "about a minute. The two settings take turns, so that drift in the machine's speed "
+        "cancels. The cost compares their totals.",
+        [row | {"cost": f"{cost:+.1%}", "target": "under 5%"}],
     )
 
 
