@@ -142,8 +142,8 @@ def _width(region: Region) -> np.ndarray:
 
 def _defined(region: Region, problem: WeightProblem, points: Points) -> Points:
     """Leave out the bounds at which the model breaks. Anywhere else, that is an error."""
-    targets = problem.order if problem.slopes is None else problem.slopes.shape[1]
-    finite = np.isfinite(problem.scan(np.zeros((*problem.base.shape[:2], targets)), points))
+    lens = np.zeros((*problem.base.shape[:2], problem.targets))
+    finite = np.isfinite(problem.scan(lens, points))
     if finite.all():
         return points
     broken = points[~finite]

@@ -80,8 +80,7 @@ def optimal_weights(
             init = check_weights("init", _read_init(init, len(inside))[inside], len(points))
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     anchors = find_anchors(problem, points, random)
-    targets = problem.order if problem.slopes is None else problem.slopes.shape[1]
-    gap = float(tol) / targets if problem.logarithmic else float(tol)
+    gap = float(tol) / problem.targets if problem.logarithmic else float(tol)
     reserve = float(np.clip(gap / 100, 1e-11, 1e-6)) if problem.partial else 0.0
     movable = candidates is None and any(space.region(1).continuous)
     aim = gap / 2 if reserve else gap

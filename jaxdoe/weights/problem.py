@@ -94,6 +94,11 @@ class WeightProblem(eqx.Module):
         return self.base.shape[1]
 
     @property
+    def targets(self) -> int:
+        """The number of quantities that the criterion concerns."""
+        return self.order if self.slopes is None else self.slopes.shape[1]
+
+    @property
     def cost(self) -> int:
         """Roughly how many numbers describe one point."""
         return len(self.probabilities) * self.order
