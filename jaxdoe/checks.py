@@ -2,7 +2,6 @@
 
 import difflib
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -44,7 +43,8 @@ class UnknownNameError(KeyError, ValueError):
 def warn(message: str) -> None:
     """Issue a `DesignWarning` that points at the first caller outside the package."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+    inside = ("jaxdoe.", "equinox.")  # equinox wraps the methods of models and utilities
+    while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(inside):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DesignWarning, stacklevel=level)
 

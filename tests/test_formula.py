@@ -48,11 +48,45 @@ def test_polynomials_are_coded_and_other_functions_are_not():
         ("quad(a, k)", "Intercept a k[p] I(a**2) a:k[p]"),
         (". - 1 - m", "a b k[p] k[q]"),
         ("poly(a, 3) + C(m, Treatment)", "Intercept a I(a**2) I(a**3) m[v] m[w]"),
+        ("quad(a)", "Intercept a I(a**2)"),
+        ("(log(a) + b)^2", "Intercept log(a) b log(a):b"),
         ("a + a^2 + C(b)", "Intercept a I(a**2) C(b)[1] C(b)[2]"),
     ],
 )
 def test_shorthands(formula, names):
     assert list(doe.Linear(formula).matrix(SPACE, DESIGN)) == names.split()
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("log(a)^2", np.log(DESIGN.a) ** 2),
+        ("np.log(sqrt(a)) ** 3", np.log(DESIGN.a**0.5) ** 3),
+        ("b:log(a)^2", B * np.log(DESIGN.a) ** 2),
+        ("I(a + b)^2", (A + B) ** 2),
+        ("{a - b}^2", (A - B) ** 2),
+        ("a^(2)", A**2),
+        ("a^(1/2)", DESIGN.a**0.5),
+        ("a^.5", DESIGN.a**0.5),
+        ("a^-1", 1 / DESIGN.a),
+    ],
+)
+def test_the_power_of_a_function_is_not_dropped(term, expected):
+    matrix = doe.Linear(f"0 + log(a) + {term}").matrix(SPACE, DESIGN)
+    np.testing.assert_allclose(matrix, np.c_[np.log(DESIGN.a), expected], atol=1e-15)
+
+
+@pytest.mark.parametrize(("name", "formula"), [("t.c", "t.c + t.c^2"), ("area m^2", "quad(.)")])
+def test_powers_of_factors_with_odd_names(name, formula):
+    space, x = doe.Space({name: CODED}), np.linspace(-1, 1, 5)
+    np.testing.assert_allclose(doe.Linear(formula).matrix(space, {name: x}), np.c_[x**0, x, x**2])
+
+
+@pytest.mark.parametrize("term", ["(a)^2", "(log(a))**2", "(a - 1)^2", "(a:b)^2", "a*a", "a:a"])
+def test_a_power_that_adds_no_column_warns(term):
+    with pytest.warns(doe.DesignWarning, match=r"adds no column.*write I\(") as caught:
+        doe.Linear(f"b + {term}").matrix(SPACE, DESIGN)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("kind", ["treatment", "sum", "helmert", "poly"])

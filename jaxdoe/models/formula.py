@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdoe.checks import UnknownNameError
 from jaxdoe.models.basis import FUNCTIONS, Basis, Calculation, is_polynomial, monomial
+from jaxdoe.models.shorthand import expand
 from jaxdoe.space.factors import Categorical, Discrete, codes
 from jaxdoe.space.layout import BLOCK
 from jaxdoe.space.space import Space
@@ -17,7 +18,6 @@ from jaxdoe.space.space import Space
 INTERCEPT = "Intercept"
 MOST_COLUMNS = 5000
 CONTRASTS = ("treatment", "sum", "helmert", "poly")
-_NAME = r"(?:[^\W\d]\w*|`[^`]+`)"
 _ALLOWED = (
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UnaryOp, ast.USub, ast.UAdd),
     *(ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq, ast.Load),
@@ -72,7 +72,7 @@ def _terms(formula: str, space: Space) -> list[list[str]]:
     import formulaic  # slow to import, and only formulas need it
 
     try:
-        parsed: Any = formulaic.Formula(_expand(formula.rpartition("~")[2], space))
+        parsed: Any = formulaic.Formula(expand(formula.rpartition("~")[2], space))
         terms = [[str(factor.expr) for factor in term.factors] for term in parsed]
     except (formulaic.errors.FormulaicError, AttributeError, SyntaxError) as error:
         cause = str(error).partition("\n")[0]
@@ -80,42 +80,6 @@ def _terms(formula: str, space: Space) -> list[list[str]]:
             f"`formula`: cannot read {formula!r}: {cause} Write one such as 'a * b + I(a**2)'."
         ) from None
     return [[text for text in term if text != "1"] for term in terms]
-
-
-def _expand(text: str, space: Space) -> str:
-    """Write out `.`, `quad(...)`, `poly(...)`, and the power of a single factor."""
-    every = [f"`{name}`" for name in space.factors if not (space.blocks and name == BLOCK)]
-
-    def quadratic(match: re.Match[str]) -> str:
-        listed = [item.strip() for item in re.split("[,+]", match[1])]
-        names = every if listed in ([""], ["."]) else listed
-        squares = [f"I({name}**2)" for name in names if _can_curve(name.strip("`"), space)]
-        return f"({' + '.join(['(' + ' + '.join(names) + ')**2', *squares])})"
-
-    def powers(match: re.Match[str]) -> str:
-        higher = (f"I({match[1]}**{k})" for k in range(2, int(match[2]) + 1))
-        return f"({' + '.join([match[1], *higher])})"
-
-    text = re.sub(r"\bquad\(([^()]*)\)", quadratic, text)
-    text = re.sub(rf"\bpoly\(\s*({_NAME})\s*,\s*(?:degree\s*=\s*)?(\d\d?)\s*\)", powers, text)
-    # Only the text outside calls and quotes is formula algebra.
-    pieces, depth = [], 0
-    for token in re.findall(rf"{_NAME}\s*(?:\^|\*\*)\s*\d+\.?\d*|`[^`]*`|[\w.]+\(?|.", text, re.S):
-        if depth:
-            depth += token.endswith(("(", "{")) - (token in ")}")
-            pieces.append(token.replace("^", "**"))
-        elif re.match(rf"{_NAME}\s*(\^|\*\*)", token):
-            pieces.append(f"I({token.replace('^', '**')})")
-        else:
-            depth = int(token == "{" or (len(token) > 1 and token.endswith("(")))
-            pieces.append(f"({' + '.join(every)})" if token == "." else token)
-    return "".join(pieces)
-
-
-def _can_curve(name: str, space: Space) -> bool:
-    factor = space.factors.get(name)
-    few = isinstance(factor, Discrete) and len(factor.levels) < 3
-    return not (few or isinstance(factor, Categorical) or name in space.mixture)
 
 
 class _Reader:
